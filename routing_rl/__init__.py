@@ -1,0 +1,1 @@
+"""Learn to route jobs over parallel servers of unequal speed."""
