@@ -1,5 +1,9 @@
 """The errors that a user can act on. The commands print them as one line, without a traceback."""
 
+import math
+from collections.abc import Collection
+from numbers import Real
+
 
 class RoutingError(Exception):
     """Base of every error that this package raises on purpose."""
@@ -21,3 +25,19 @@ def require(condition: object, message: str) -> None:
     """Refuse input for which `condition` does not hold."""
     if not condition:
         raise InputError(message)
+
+
+def require_positive(value: object, name: str) -> None:
+    """Refuse anything but a finite number above zero."""
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    require(number and 0 < float(str(value)) < math.inf, f"{name} is {value}: set it to a finite number above 0.")
+
+
+def require_between(value: float, low: float, high: float, name: str) -> None:
+    """Refuse a number outside the closed range; NaN is outside every range."""
+    require(low <= value <= high, f"{name} is {value}: set it between {low:,} and {high:,}.")
+
+
+def require_choice(value: object, choices: Collection[str], name: str) -> None:
+    """Refuse a word that is not one of `choices`."""
+    require(value in choices, f"{name} is {value!r}: choose one of {', '.join(choices)}.")

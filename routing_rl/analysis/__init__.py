@@ -1,0 +1,1 @@
+"""Scoring policies: by simulation with intervals, exactly, and by stability checks."""

@@ -1,0 +1,59 @@
+"""The exact stationary cost of a policy that depends on the queue lengths alone."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from routing_rl.analysis import truncation
+from routing_rl.analysis.chain import Chain
+from routing_rl.analysis.stability import overloaded_servers
+from routing_rl.errors import require
+from routing_rl.policies.policy import Policy
+from routing_rl.queueing.costs import Cost
+from routing_rl.queueing.system import System
+
+
+@dataclass(frozen=True)
+class Exact:
+    """Long-run time averages. An unstable policy has infinite ones."""
+
+    average_cost: float
+    mean_jobs: float
+    cutoff_mass: float  # stationary mass of the states with a queue at its cap
+    caps: tuple[int, ...] = ()
+    distribution: np.ndarray | None = field(default=None, repr=False, compare=False)  # indexed by queue lengths
+
+    @property
+    def stable(self) -> bool:
+        return math.isfinite(self.average_cost)
+
+    @classmethod
+    def of(cls, chain: Chain, mass: np.ndarray, cost: Cost) -> "Exact":
+        cutoff_mass = float(mass[~chain.has_room.all(0)].sum())
+        jobs = float(mass @ chain.states.sum(0))
+        return cls(float(mass @ chain.costs(cost)), jobs, cutoff_mass, chain.caps, mass.reshape(chain.shape))
+
+
+UNSTABLE = Exact(math.inf, math.inf, 1.0)
+
+
+def exact_cost(system: System, cost: Cost, policy: Policy, max_states: int = truncation.MAX_STATES) -> Exact:
+    """Solve the chain on a box that grows until its caps hold next to no mass; raises `TooLargeError` otherwise."""
+    require(policy.stationary, f"{type(policy).__name__} has no exact cost: it needs more than the queue lengths.")
+    chain, guess = Chain(system, truncation.likely_caps(system, max_states, 0.4)), None
+    if overloaded_servers(system, policy):
+        return UNSTABLE
+    earlier_cutoff, far = math.inf, max(256, 4 * truncation.least_total(system))
+    while True:
+        mass = chain.stationary(chain.routing(policy), guess)
+        caps = truncation.next_caps(chain, mass)
+        if caps == chain.caps:
+            return Exact.of(chain, mass, cost)
+        # A stable queue's mass at the cap at least halves when the cap doubles; an overloaded queue's stays.
+        cutoff, cap = max((marginal[-1], len(marginal)) for marginal in chain.marginals(mass))
+        if cap > far and cutoff > max(0.9 * earlier_cutoff, 1e-3):
+            return UNSTABLE
+        truncation.check_size(caps, max_states)
+        larger = Chain(system, caps)
+        chain, guess, earlier_cutoff = larger, larger.carry(chain, mass, "constant"), cutoff

@@ -1,0 +1,65 @@
+"""The optimal policy, by policy iteration on a box that grows until its caps hold next to no mass."""
+
+import numpy as np
+import torch
+
+from routing_rl.analysis import truncation
+from routing_rl.analysis.chain import Chain
+from routing_rl.analysis.exact import Exact
+from routing_rl.errors import TooLargeError
+from routing_rl.policies.rules import ShortestExpectedDelay
+from routing_rl.policies.table import TablePolicy
+from routing_rl.queueing.costs import Cost
+from routing_rl.queueing.system import System
+
+MAX_ITERATIONS = 100
+PRECISION = 1e-6  # relative change of the average cost at which the iteration has settled
+
+
+def solve_optimal(system: System, cost: Cost, max_states: int = truncation.MAX_STATES) -> tuple[TablePolicy, Exact]:
+    """The policy with the least long-run average cost, and that cost; raises `TooLargeError` past `max_states`."""
+    chain = Chain(system, truncation.likely_caps(system, max_states, 0.5))
+    values, mass = np.zeros(chain.size), None
+    actions = _first_guess(system, chain)
+    while True:
+        actions, values = _policy_iteration(chain, chain.costs(cost), actions, values)
+        mass = chain.stationary(_one_hot(chain, actions), mass)
+        caps = truncation.next_caps(chain, mass)
+        if caps == chain.caps:
+            table = torch.from_numpy(actions.reshape(chain.shape)).to(torch.int8)
+            return TablePolicy(table, ShortestExpectedDelay(system)), Exact.of(chain, mass, cost)
+        truncation.check_size(caps, max_states)
+        larger = Chain(system, caps)
+        # Decisions near the old caps are bent by them, so only those well inside carry over.
+        inside = (larger.states <= 0.6 * np.array(chain.caps)[:, None]).all(0)
+        actions = np.where(inside, larger.carry(chain, actions, "edge"), _first_guess(system, larger))
+        chain, values, mass = larger, larger.carry(chain, values, "edge"), larger.carry(chain, mass, "constant")
+
+
+def _first_guess(system: System, chain: Chain) -> np.ndarray:
+    return np.where(chain.has_room, (chain.states + 1) / np.power(system.service_rates, 0.7)[:, None], np.inf).argmin(0)
+
+
+def _one_hot(chain: Chain, actions: np.ndarray) -> np.ndarray:
+    return actions == np.arange(len(chain.caps))[:, None]
+
+
+def _policy_iteration(
+    chain: Chain, costs: np.ndarray, actions: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Improve until the average cost stops falling. A full queue is chosen only when all are, so none sheds jobs."""
+    average_cost, settled = np.inf, 0
+    for _ in range(MAX_ITERATIONS):
+        values = chain.relative_values(_one_hot(chain, actions), costs, values, PRECISION / 10)
+        settled = settled + 1 if average_cost - values[0] <= PRECISION * abs(values[0]) else 0
+        average_cost = values[0]
+        options = chain.after_routing(values)
+        options[:, -1] = 0
+        current = np.take_along_axis(options, actions[None], 0)[0]
+        better = np.flatnonzero(current - options.min(0) > PRECISION * np.abs(current))
+        # Twice, because a change in states that are never reached can open the way to a real gain.
+        if not len(better) or settled == 2:
+            return actions, values
+        actions = actions.copy()
+        actions[better] = options[:, better].argmin(0)
+    raise TooLargeError(f"policy iteration did not settle on {chain.size:,} states")

@@ -1,0 +1,1 @@
+"""Routing policies: the classic rules, and the value modules with their softmax policies."""

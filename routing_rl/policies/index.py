@@ -1,0 +1,56 @@
+"""Policies that give each server an index from its own queue length and prefer the least."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from routing_rl.policies.policy import Policy, check_states, sample, softmin
+from routing_rl.queueing.simulator import Decision
+
+
+class IndexPolicy(Policy):
+    """`index` maps float64 queue lengths `[servers, n]` to indices `[servers, n]`.
+
+    At temperature 0 ties go to the server that comes first in `preference`. An `index` that returns
+    `[copies, servers, n]` stands for that many policies, one for each copy in a simulator's batch.
+    """
+
+    def __init__(
+        self,
+        index: Callable[[Tensor], Tensor],
+        servers: int,
+        temperature: float = 0.0,
+        preference: Tensor | None = None,
+    ) -> None:
+        self.index, self.servers, self.temperature = index, servers, temperature
+        self.preference = torch.arange(servers) if preference is None else preference
+        self._table = self._server_of_rank = torch.empty(servers, 1, 0)
+
+    def probabilities(self, queue_lengths: Tensor) -> Tensor:
+        states = check_states(queue_lengths, self.servers)
+        order = self.preference.to(states.device)
+        return softmin(self.index(states.T.double())[order].T, self.temperature)[:, order.argsort()]
+
+    def route(self, decision: Decision) -> Tensor:
+        queues = decision.queues
+        if (longest := int(queues.max())) >= self._table.shape[2] or self._table.device != queues.device:
+            self._tabulate(2 * longest + 8, queues.device)
+        entries = self._table.gather(2, queues.view(self.servers, self._table.shape[1], -1)).view_as(queues)
+        if self.temperature > 0:
+            return sample(entries.softmax(0), decision.random())
+        return self._server_of_rank.index_select(0, entries.amin(0))
+
+    def _tabulate(self, length: int, device: torch.device) -> None:
+        """Store logits `[servers, copies, length]`, or at temperature 0 ranks: `amin` is far faster than `argmin`."""
+        lengths = torch.arange(length, dtype=torch.float64, device=device).expand(self.servers, -1)
+        table = self.index(lengths).reshape(-1, self.servers, length)
+        if self.temperature > 0:
+            self._table = ((table.min() - table) / self.temperature).float().transpose(0, 1).contiguous()
+            return
+        preference = self.preference.to(device)
+        order = table[:, preference].flatten(1).argsort(dim=1, stable=True)
+        ranks = torch.arange(order.numel(), dtype=torch.int32, device=device).view_as(order)
+        ranks = torch.empty_like(ranks).scatter_(1, order, ranks).view_as(table)
+        self._table = ranks[:, preference.argsort()].transpose(0, 1).contiguous()
+        self._server_of_rank = preference[order // length].flatten()

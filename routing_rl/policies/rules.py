@@ -1,0 +1,123 @@
+"""The classic routing rules. Each is built from the system that it serves."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from routing_rl.errors import require_between, require_choice
+from routing_rl.policies.index import IndexPolicy
+from routing_rl.policies.policy import Policy, check_states
+from routing_rl.queueing.simulator import Decision
+from routing_rl.queueing.system import System
+
+TIE_BREAKS = ("first", "random", "fastest")
+
+
+def _fastest_first(system: System) -> Tensor:
+    return torch.tensor(system.service_rates, dtype=torch.float64).argsort(descending=True, stable=True)
+
+
+class _LeastIndex(IndexPolicy):
+    """The least (x + 1) / speed, with a tie rule."""
+
+    always_stable = True
+
+    def __init__(self, system: System, speeds: Tensor, tie_break: str) -> None:
+        require_choice(tie_break, TIE_BREAKS, "agent.tie_break")
+        self.speeds, self.random_ties = speeds[:, None] / speeds.max(), tie_break == "random"
+        preference = _fastest_first(system) if tie_break == "fastest" else None
+        super().__init__(self._index, system.servers, preference=preference)
+
+    def _index(self, lengths: Tensor) -> Tensor:
+        # Rounded to 32 bits, so that a tie stays a tie in any unit of time.
+        mantissa, exponent = ((lengths + 1) / self.speeds.to(lengths.device)).frexp()
+        return (mantissa * 2**32).round().ldexp(exponent - 32)
+
+    def probabilities(self, queue_lengths: Tensor) -> Tensor:
+        if not self.random_ties:
+            return super().probabilities(queue_lengths)
+        index = self._index(check_states(queue_lengths, self.servers).T.double())
+        tied = (index == index.amin(0)).float()
+        return (tied / tied.sum(0)).T
+
+    def route(self, decision: Decision) -> Tensor:
+        return Policy.route(self, decision) if self.random_ties else super().route(decision)
+
+
+class JoinShortestQueue(_LeastIndex):
+    """The server with the fewest jobs, the one in service included."""
+
+    def __init__(self, system: System, tie_break: str = "first") -> None:
+        super().__init__(system, torch.ones(system.servers, dtype=torch.float64), tie_break)
+
+
+class ShortestExpectedDelay(_LeastIndex):
+    """The least (jobs + 1) / rate."""
+
+    def __init__(self, system: System, tie_break: str = "fastest") -> None:
+        super().__init__(system, torch.tensor(system.service_rates, dtype=torch.float64), tie_break)
+
+
+class PowerOfD(Policy):
+    """The shortest of `d` queues drawn uniformly without replacement; ties at random."""
+
+    def __init__(self, system: System, d: int = 2) -> None:
+        require_between(d, 1, system.servers, "agent.d")
+        self.servers = system.servers
+        draws = math.comb(self.servers, d)
+        # The chance that a draw avoids k given servers.
+        self.avoids = torch.tensor([math.comb(self.servers - k, d) / draws for k in range(self.servers + 1)])
+
+    def probabilities(self, queue_lengths: Tensor) -> Tensor:
+        states = check_states(queue_lengths, self.servers).contiguous()
+        ordered, avoids = states.sort(1).values, self.avoids.to(states.device)
+        shorter, no_longer = torch.searchsorted(ordered, states), torch.searchsorted(ordered, states, right=True)
+        return (avoids[shorter] - avoids[no_longer]) / (no_longer - shorter)
+
+
+class RandomSplit(Policy):
+    """The static split with the least mean response time for M/M/1 queues (the square-root rule)."""
+
+    def __init__(self, system: System) -> None:
+        rates = torch.tensor(system.job_rates, dtype=torch.float64)
+        arrival_rate = min(system.arrival_rate, float(rates.sum()))  # an overloaded trace is split by speed
+        used = torch.ones_like(rates, dtype=torch.bool)
+        while True:
+            spare = rates[used].sum() - arrival_rate
+            flows = (rates - spare * rates.sqrt() / rates[used].sqrt().sum()) * used
+            if (flows >= 0).all():
+                break
+            used &= flows > 0
+        self.shares = (flows / flows.sum()).float()
+
+    def probabilities(self, queue_lengths: Tensor) -> Tensor:
+        states = check_states(queue_lengths, len(self.shares))
+        return self.shares.to(states.device).repeat(len(states), 1)
+
+
+class RoundRobin(Policy):
+    """Each server in turn."""
+
+    stationary = False
+
+    def __init__(self, system: System) -> None:
+        self.servers = system.servers
+
+    def route(self, decision: Decision) -> Tensor:
+        return torch.full_like(decision.queues[0], decision.number % self.servers, dtype=torch.long)
+
+
+class LeastWorkLeft(Policy):
+    """The server that will be free first; ties to the fastest. It knows the sizes of the queued jobs."""
+
+    stationary = False
+    knows_sizes = True
+
+    def __init__(self, system: System) -> None:
+        self.preference = _fastest_first(system)
+
+    def route(self, decision: Decision) -> Tensor:
+        assert decision.backlog is not None, "least-work-left needs a simulator that tracks jobs"
+        preference = self.preference.to(decision.backlog.device)
+        return preference[decision.backlog[preference].min(0).indices]

@@ -1,0 +1,1 @@
+"""The system, its costs and workloads, and the batched tensor simulator."""

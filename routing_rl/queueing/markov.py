@@ -1,0 +1,58 @@
+"""The paper's Markov model, one arrival (and the departures before the next) per step."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from routing_rl.queueing.completions import Completions
+from routing_rl.queueing.costs import Cost, cost_rates
+from routing_rl.queueing.simulator import Decision, Experience, Rollout, Router, Simulator
+from routing_rl.queueing.system import System
+from routing_rl.randomness import exponential, uniform
+
+
+class MarkovSimulator(Simulator):
+    """Poisson arrivals see time averages, so a step is charged its mean length times the cost that the next arrival
+    finds. That has the expectation of the integrated cost, for any cost, and needs no holding times."""
+
+    def __init__(self, system: System, cost: Cost, replicas: int, generator: torch.Generator, copies: int = 1) -> None:
+        super().__init__(system, cost, replicas, generator, copies)
+        self.completions = Completions(system.arrival_rate, self.rates)
+
+    @torch.no_grad()
+    def run(self, policy: Router, steps: int) -> Rollout:
+        shape = (self.system.servers, steps, 1, self.replicas)
+        path, queues = self._new_path(steps), self.queues.clone()
+        by_copy = queues.view(-1, self.copies, self.replicas)
+        one_job, actions = torch.ones_like(queues[:1]), []
+        during, after = self._draw(steps * self.replicas)
+        for step, (served, slot) in enumerate(zip(after.view(shape).unbind(1), path[:, 1:].unbind(1), strict=True)):
+            actions.append(policy.route(Decision(queues, self._random, self.steps + step)))
+            if during is not None:
+                by_copy.sub_(during.view(shape)[:, step]).clamp_(min=0)
+            queues.scatter_add_(0, actions[-1][None], one_job)
+            by_copy.sub_(served).clamp_(min=0)
+            slot.copy_(queues)
+        self._finish(path, steps * self.batch)
+
+        gap, chosen = 1 / self.system.arrival_rate, torch.stack(actions)
+        costs = cost_rates(self.cost, path)[1:] * gap
+
+        def response() -> Tensor:
+            ahead = path[:, :-1].gather(0, chosen[None])[0]
+            services = (ahead + 1) * self.rates.reciprocal().index_select(0, chosen.view(-1)).view_as(chosen)
+            # Under a fixed time step the job in service has one step's start on the newcomer.
+            return services if during is None else services - (ahead > 0) * self.system.time_step
+
+        experience = Experience(path, chosen, costs, costs.new_tensor(gap).expand_as(costs))
+        return Rollout(experience, lambda: path[:, 1:].sum(0, dtype=torch.int32) * gap, response)
+
+    def _draw(self, count: int) -> tuple[Tensor | None, Tensor]:
+        """Completions `[servers, count]` in the time step of the arrival (if time has steps), and until the next."""
+        if (time_step := self.system.time_step) is None:
+            return None, self.completions.draw(self.traffic, count)
+        quiet_steps = (exponential(self.traffic, count) / -math.log1p(-self.system.arrival_rate * time_step)).floor_()
+        trials, chances = torch.broadcast_tensors(quiet_steps, self.rates[:, None] * time_step)
+        during = uniform(self.traffic, *trials.shape) < chances
+        return during.int(), torch.binomial(trials, chances, self.traffic).int()

@@ -1,0 +1,69 @@
+"""A recorded sequence of jobs."""
+
+import hashlib
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from routing_rl.errors import require
+
+MIN_PART_JOBS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Sorted arrival times `[jobs]` and, if recorded, each job's work `[jobs]`, both float64."""
+
+    times: Tensor
+    work: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        require(len(self) > 1 and self.span > 0, "The trace needs jobs at two or more different times.")
+        require(self.times.diff().min() >= 0, "The trace's times must be sorted.")
+        if self.work is not None:
+            require(self.work.shape == self.times.shape, "The trace needs one work value per arrival.")
+            require(self.work.min() >= 0 and self.mean_work > 0, "The trace's work must be 0 or more, and not all 0.")
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def span(self) -> float:
+        return float(self.times[-1] - self.times[0])
+
+    @property
+    def arrival_rate(self) -> float:
+        return (len(self) - 1) / self.span
+
+    @property
+    def mean_work(self) -> float:
+        return 1.0 if self.work is None else float(self.work.mean())
+
+    @property
+    def burstiness(self) -> float:
+        """The coefficient of variation of the gaps between arrivals; 1 for Poisson arrivals."""
+        return float(self.times.diff().std(correction=0)) * self.arrival_rate
+
+    @property
+    def fingerprint(self) -> str:
+        """Tells traces apart by content, whatever their files are called."""
+        columns = (self.times,) if self.work is None else (self.times, self.work)
+        return hashlib.sha256(b"".join(column.cpu().numpy().tobytes() for column in columns)).hexdigest()[:16]
+
+    def stretched(self, factor: float) -> "Trace":
+        """The same jobs with every gap multiplied by `factor`."""
+        return Trace(self.times * factor, self.work)
+
+    def split(self, share: float) -> tuple["Trace", "Trace"]:
+        """The earlier `share` of the jobs, and the rest."""
+        cut = round(len(self) * share)
+        require(
+            MIN_PART_JOBS <= cut <= len(self) - MIN_PART_JOBS,
+            f"system.train_share={share} splits {len(self)} jobs into {cut} and {len(self) - cut}, and each part "
+            f"needs {MIN_PART_JOBS}: change it, or use a longer trace.",
+        )
+        earlier, later = (
+            Trace(self.times[part], None if self.work is None else self.work[part])
+            for part in (slice(cut), slice(cut, None))
+        )
+        return earlier, later
