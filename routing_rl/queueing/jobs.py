@@ -27,6 +27,12 @@ class JobSimulator(Simulator):
         self.due = self.rates.new_zeros(self.batch, 0)
         self.due_server = self.due.long()
 
+    def align(self) -> None:
+        super().align()
+        self.free_at = self.free_at[:, : self.replicas].repeat(1, self.copies)
+        self.due = self.due[: self.replicas].repeat(self.copies, 1)
+        self.due_server = self.due_server[: self.replicas].repeat(self.copies, 1)
+
     def _next_jobs(self, steps: int) -> tuple[Tensor, Tensor]:
         """Arrival times `[steps + 1, replicas]`, from `clock` on, and work `[steps, replicas]`."""
         gaps, self.phase = self.system.arrivals.gaps(self.traffic, self.system.arrival_rate, self.phase, steps)

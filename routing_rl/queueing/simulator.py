@@ -59,7 +59,7 @@ class Rollout:
 class Simulator(ABC):
     """`replicas` independent systems that start empty.
 
-    With `copies` > 1 the batch holds that many copies of them, one after the other, on the same random numbers.
+    With `copies` > 1 the batch holds that many copies of them, one after the other, which meet the same traffic.
     """
 
     tracks_jobs: ClassVar[bool] = False
@@ -84,6 +84,10 @@ class Simulator(ABC):
     def run(self, policy: Router, steps: int) -> Rollout:
         """Advance every replica by `steps` decisions."""
 
+    def align(self) -> None:
+        """Put every copy into the state of the first."""
+        self.queues = self.queues[:, : self.replicas].repeat(1, self.copies)
+
     def blocks(self, steps: int) -> list[int]:
         """Split `steps` into runs that fit the processor's cache; memory then stays flat however long the whole."""
         size = min(max(BLOCK_ENTRIES // self.queues.numel(), 16 if self.tracks_jobs else 4), 512)
@@ -100,8 +104,7 @@ class Simulator(ABC):
         self.routing.set_state(state["routing"])
 
     def _random(self) -> Tensor:
-        draws = torch.rand(self.replicas, generator=self.routing, device=self.device)
-        return draws if self.copies == 1 else draws.repeat(self.copies)
+        return torch.rand(self.batch, generator=self.routing, device=self.device)
 
     def _new_path(self, steps: int) -> Tensor:
         """Room for the states of a run, `[servers, steps + 1, batch]`, with the current one first."""

@@ -1,0 +1,1 @@
+"""The one trainer, and the update rules that plug into it."""

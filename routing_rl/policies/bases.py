@@ -1,0 +1,57 @@
+"""Basis functions of one queue's length. Any function from float lengths `[...]` to `[..., functions]` is a basis;
+its last function is the top one, which must grow fastest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from routing_rl.errors import require, require_between
+
+Basis = Callable[[Tensor], Tensor]
+
+
+@dataclass
+class PowerBasis:
+    """x ** exponent for each exponent, with `constant` added to the first. The defaults are the paper's."""
+
+    exponents: list[float] = field(default_factory=lambda: [0.01, 0.2, 1.0, 1.5])
+    constant: float = 1.0
+
+    def __post_init__(self) -> None:
+        rising = len(self.exponents) > 0 and list(self.exponents) == sorted(set(self.exponents))
+        require(rising, f"agent.basis.exponents is {self.exponents}: list one or more, in rising order.")
+        for exponent in self.exponents:
+            require_between(exponent, 0.001, 6, "an entry of agent.basis.exponents")
+        require_between(self.constant, 0, 10**6, "agent.basis.constant")
+
+    def __call__(self, lengths: Tensor) -> Tensor:
+        functions = lengths[..., None] ** lengths.new_tensor(self.exponents)
+        functions[..., 0] += self.constant
+        return functions
+
+
+def increments(basis: Basis, lengths: Tensor) -> Tensor:
+    """What one more job adds to each function, `[..., functions]`."""
+    return basis(lengths + 1) - basis(lengths)
+
+
+def stabilises(basis: Basis) -> bool:
+    """Whether weights >= 0 with a positive top weight give positive marginal values that grow without bound.
+
+    This is exact for powers; any other basis is checked at lengths up to a million.
+    """
+    if isinstance(basis, PowerBasis):
+        return basis.exponents[-1] > 1
+    near = increments(basis, torch.arange(1000.0).double())
+    far = increments(basis, torch.logspace(3, 6, 4).double())
+    return bool((near >= 0).all() and (far >= 0).all() and (near[:, -1] > 0).all() and (far[:, -1].diff() > 0).all())
+
+
+def require_stabilising(basis: Basis) -> None:
+    require(
+        stabilises(basis),
+        "agent.basis cannot keep the queues stable: every function must be non-decreasing, and the last must grow "
+        "faster than linearly (for powers, a last exponent above 1).",
+    )
