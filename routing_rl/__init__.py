@@ -1,1 +1,45 @@
-"""Learn to route jobs over parallel servers of unequal speed."""
+"""Learn to route jobs over parallel servers of unequal speed, and compare routing policies head to head.
+
+The names in `__all__` (and those of `routing_rl.gym`) are the public API; they load on first use.
+"""
+
+import importlib
+from typing import Any
+
+_HOMES = {
+    "api": ("fit", "score", "resume", "report", "read_trace"),
+    "experiment.stored": ("load_policy",),
+    "experiment.agents": ("Optimal", "Rule"),
+    "experiment.settings": ("Logging",),
+    "errors": ("RoutingError",),
+    "queueing.system": ("System",),
+    "queueing.arrivals": ("Arrivals",),
+    "queueing.work": ("Work",),
+    "queueing.costs": ("LogCost", "LinearCost", "QuadraticCost"),
+    "policies.policy": ("Policy",),
+    "policies.bases": ("PowerBasis",),
+    "policies.rules": (
+        *("JoinShortestQueue", "ShortestExpectedDelay", "PowerOfD"),
+        *("RandomSplit", "RoundRobin", "LeastWorkLeft"),
+    ),
+    "analysis.evaluation": ("Evaluation",),
+    "analysis.exact": ("exact_cost",),
+    "analysis.optimal": ("solve_optimal",),
+    "learning.trainer": ("Budget",),
+    "learning.sgs": ("SGS",),
+    "learning.nns": ("NNS",),
+    "learning.search": ("Search",),
+    "learning.paper": ("PaperSGS", "PaperNNS"),
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'routing_rl' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"routing_rl.{_HOME_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

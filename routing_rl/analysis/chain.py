@@ -77,7 +77,9 @@ class Chain:
         mass = np.maximum(visits / visits.sum(), 0) / leaving
         return mass / mass.sum()
 
-    def relative_values(self, routing: np.ndarray, costs: np.ndarray, guess: np.ndarray, precision: float) -> np.ndarray:
+    def relative_values(
+        self, routing: np.ndarray, costs: np.ndarray, guess: np.ndarray, precision: float
+    ) -> np.ndarray:
         """The solution `[size]` of Poisson's equation whose value in the empty state is the average cost."""
         jumps, leaving = self.jumps(routing)
         holding = 1 / leaving

@@ -44,14 +44,20 @@ class Evaluation:
         """Replicas, warm-up and steps for `system`."""
         warmup = self.warmup or warmup_steps(system)
         steps = self.steps or max(2 * warmup, 1000)
-        budget = 4e6 if system.memoryless else 2e6  # arrivals, at three servers
+        budget = 2e6  # arrivals, at three servers
         replicas = self.replicas or round(min(max(budget / steps / (0.95 + system.servers / 60), 32), 2048))
         require_between(replicas, 2, MAX_QUEUES // system.servers, "evaluation.replicas")
         return replicas, warmup, steps
 
 
 def simulated_score(
-    system: System, cost: Cost, policy: Policy, settings: Evaluation, seed: int, device: torch.device | str = "cpu"
+    system: System,
+    cost: Cost,
+    policy: Policy,
+    settings: Evaluation,
+    seed: int,
+    device: torch.device | str = "cpu",
+    known_stable: bool = False,
 ) -> Score:
     """Independent replicas after a warm-up; a trace is replayed once, from empty servers."""
     generator = stream(seed, "evaluation", device)
@@ -59,13 +65,15 @@ def simulated_score(
         return _replay(TraceSimulator(system, cost, 1, generator), policy, len(system.trace))
     replicas, warmup, steps = settings.sizes(system)
     simulator = simulate(system, cost, replicas, generator, track_jobs=settings.track_jobs or policy.knows_sizes)
-    return measure(simulator, policy, warmup, steps, draw_seed(generator))
+    return measure(simulator, policy, warmup, steps, draw_seed(generator), known_stable)
 
 
-def measure(simulator: Simulator, policy: Policy, warmup: int, steps: int, seed: int) -> Score:
+def measure(
+    simulator: Simulator, policy: Policy, warmup: int, steps: int, seed: int, known_stable: bool = False
+) -> Score:
     """Score a policy on any simulator."""
     status = warm_up(simulator, policy, warmup)
-    if status is Status.UNSTABLE:
+    if status is Status.UNSTABLE and not (known_stable or policy.always_stable):
         return Score(knows_sizes=policy.knows_sizes)
     simulator.reseed(seed)  # common traffic from here on, however long this policy's warm-up was
     tally = _Tally(simulator)

@@ -35,10 +35,10 @@ def warm_up(simulator: Simulator, policy: Policy, steps: int) -> Status:
     A poor policy can mix far more slowly than the load suggests. Growth in proportion to time means instability.
     """
     half = max(steps // 2, 1)
-    _mean_jobs(simulator, policy, half)
-    before, length, linear_doublings = _mean_jobs(simulator, policy, half), half, 0
+    mean_jobs(simulator, policy, half)
+    before, length, linear_doublings = mean_jobs(simulator, policy, half), half, 0
     for _ in range(DOUBLINGS):
-        jobs = _mean_jobs(simulator, policy, length)
+        jobs = mean_jobs(simulator, policy, length)
         rise = jobs - before
         if not rise.mean() > max(3 * rise.std() / math.sqrt(len(rise)), 1e-3 * jobs.mean()):
             return Status.SETTLED
@@ -49,7 +49,8 @@ def warm_up(simulator: Simulator, policy: Policy, steps: int) -> Status:
     return Status.UNSTABLE if linear_doublings >= 2 else Status.UNSETTLED
 
 
-def _mean_jobs(simulator: Simulator, policy: Policy, steps: int) -> torch.Tensor:
+def mean_jobs(simulator: Simulator, policy: Policy, steps: int) -> torch.Tensor:
+    """The number of jobs that the next `steps` arrivals find, `[batch]`."""
     total = torch.zeros(simulator.batch, dtype=torch.float64, device=simulator.device)
     for block in simulator.blocks(steps):
         total += simulator.run(policy, block).experience.queues[:, 1:].sum(0, dtype=torch.int32).float().sum(0)

@@ -22,16 +22,16 @@ def regret_share(number: int, first: float, last: float, rounds: int) -> float:
 
 
 def recent_states(experience: Experience) -> Tensor:
-    """Some of the latest states, float `[batch, servers]`."""
-    return experience.queues.flatten(1)[:, -SAMPLE:].T.float()
+    """Some of the latest states, `[servers, batch]`."""
+    return experience.queues.flatten(1)[:, -SAMPLE:]
 
 
 def temperature_for(values: Tensor, regret: float) -> float:
-    """The temperature at which a softmax over Q `[batch, servers]` loses `regret` per decision against the best.
+    """The temperature at which a softmax over Q `[servers, batch]` loses `regret` per decision against the best.
 
     That loss over the cost per decision is the share by which exploring raises the average cost.
     """
-    gaps = ((values - values.amin(1, keepdim=True)) / regret).float().clamp_(max=1e6).T.contiguous()
+    gaps = ((values - values.amin(0)) / regret).float().clamp_(max=1e6).contiguous()
     low, high = 0.0, 16.0  # in log2 of temperature / regret
     for _ in range(9):
         middle = (low + high) / 2

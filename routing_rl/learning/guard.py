@@ -9,7 +9,7 @@ from torch import Tensor
 from routing_rl.queueing.simulator import Decision, Router, Simulator
 
 WORTHWHILE = 0.002  # a relative gain below this is no reason to train on
-MAX_LOOKS = 4
+MAX_LOOKS = 3
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class _SideBySide:
 def compare(simulator: Simulator, best: Router, candidate: Router, horizon: float) -> Verdict:
     """Run both from the same states on the same traffic, for longer while the difference is unclear."""
     simulator.align()
-    both, steps = _SideBySide(best, candidate), round(min(max(8 * horizon, 128), 2048))
+    both, steps = _SideBySide(best, candidate), round(min(max(8 * horizon, 128), 768))
     for block in simulator.blocks(steps // 2):  # until the candidate's queues are its own
         simulator.run(both, block)
     totals = torch.zeros(2, simulator.replicas, dtype=torch.float64, device=simulator.device)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from routing_rl.errors import require, require_between, require_positive
 from routing_rl.learning import pairs
+from routing_rl.learning.exploration import cost_scale, recent_states
 from routing_rl.learning.rule import Learner
 from routing_rl.learning.sarsa import SarsaRule, SarsaSettings
 from routing_rl.policies.network import NetworkPolicy, Safeguarded, ValueNetwork
@@ -20,6 +21,8 @@ MINIBATCH = 512
 
 @dataclass
 class NNS(SarsaSettings, Learner):
+    """Neural SARSA."""
+
     name: str = "nns"
     trace_decay: float = 0.9
     last_regret: float = 0.01
@@ -52,6 +55,7 @@ class NNS(SarsaSettings, Learner):
 
     def make_policy(self, value: Safeguarded) -> NetworkPolicy:
         policy = NetworkPolicy(value, len(value.limits))
+        policy.always_stable = bool(value.limits.isfinite().all())
         return policy
 
 
@@ -71,9 +75,9 @@ class NeuralRule(SarsaRule):
         if isinstance(self.value.network, ValueNetwork):
             self.value.network.get_buffer("length_scale").fill_(typical)
         # One more job costs about the cost per decision for as long as it takes the queues to empty.
-        self.unit = self.measure_scale(experience) * typical * (1 + float(lengths.sum(0).std()))
-        self.value.limits.copy_(lengths.amax((1, 2)) + 1)
-        self.tune_temperature(experience, self.unit)
+        self.unit = cost_scale(experience) * typical * (1 + float(lengths.sum(0).std()))
+        self.value.limits.fill_(1)  # nothing is learned yet: all but join-the-shortest-queue
+        self._tune(experience)
 
     def begin_round(self, number: int, horizon: float) -> int:
         decay = 0.1 ** min(number / self.settings.anneal_rounds, 1)
@@ -92,7 +96,10 @@ class NeuralRule(SarsaRule):
             td_target = (q[:-1] + pairs.discounted_sums(td_error, gamma * self.settings.trace_decay)).flatten()
 
         useful = self._informative(experience)
-        states, actions = states.view(-1, self.copies, self.replicas, self.servers), actions.view(-1, self.copies, self.replicas)
+        states, actions = (
+            states.view(-1, self.copies, self.replicas, self.servers),
+            actions.view(-1, self.copies, self.replicas),
+        )
         for _ in range(self.settings.gradient_steps if len(useful) else 0):
             picks = useful[torch.randint(len(useful), (MINIBATCH,), generator=self.generator, device=useful.device)]
             step, replica = picks // self.replicas, picks % self.replicas
@@ -103,9 +110,13 @@ class NeuralRule(SarsaRule):
             self.optimiser.step()
 
         seen = experience.queues.amax((1, 2)) + 1.0
-        self.value.limits.copy_(torch.maximum(self.value.limits, seen.minimum(self.value.limits + 1)))
+        self.value.limits.copy_(torch.maximum(self.value.limits, seen.minimum((self.value.limits * 1.25).floor() + 1)))
         self.record(td_error * self.unit)
-        self.tune_temperature(experience, self.unit)
+        self._tune(experience)
+
+    @torch.no_grad()
+    def _tune(self, experience: Experience) -> None:
+        self.tune_temperature(experience, self.value(recent_states(experience).float().T).T, self.unit)
 
     def _informative(self, experience: Experience) -> Tensor:
         """Flat (step, replica) numbers of the samples that have a gradient: equal copies have none."""
@@ -119,10 +130,3 @@ class NeuralRule(SarsaRule):
         if isinstance(network, ValueNetwork):
             return network.chosen(lengths, chosen).view(actions.shape)
         return network(lengths).gather(1, chosen[:, None]).view(actions.shape)
-
-    def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"optimiser": self.optimiser.state_dict()}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
-        self.optimiser.load_state_dict(state["optimiser"])

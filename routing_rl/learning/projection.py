@@ -1,6 +1,40 @@
-"""A preconditioned step that respects lower bounds on the weights."""
+"""The preconditioner of SGS, and its step within lower bounds on the weights."""
 
 import numpy as np
+import torch
+from torch import Tensor
+
+BLOCK = 64  # weights preconditioned together; the bound keeps the work per event linear in the servers
+
+
+class Preconditioner:
+    """A running sum of outer products over weights `[groups, functions]`, kept in diagonal blocks of whole groups.
+
+    `damping` `[functions, functions]` is added for each group: a rarely used server must not jump on a few samples.
+    """
+
+    def __init__(self, groups: int, damping: Tensor) -> None:
+        self.damping, size = damping, groups * len(damping)
+        width = min(max(BLOCK // len(damping), 1) * len(damping), size)
+        self.blocks = [slice(start, min(start + width, size)) for start in range(0, size, width)]
+        self.sums = damping.new_zeros(size, width)  # row i holds the columns of its own block
+
+    def add(self, left: Tensor, right: Tensor, memory: float) -> None:
+        """Forget all but `memory` of the past, and add left @ right.T, for two tensors `[weights, samples]`."""
+        self.sums *= memory
+        for block in self.blocks:
+            self.sums[block, : block.stop - block.start] += left[block] @ right[block].T
+
+    def step(self, direction: Tensor, least: Tensor) -> Tensor:
+        """The inverse applied to `direction` `[weights]`, as far as steps of at least `least` allow."""
+        steps = []
+        for block in self.blocks:
+            size = block.stop - block.start
+            matrix = self.sums[block, :size] + torch.block_diag(*[self.damping] * (size // len(self.damping)))
+            matrix.diagonal().add_(matrix.diagonal().abs() * 1e-4 + 1e-3)
+            steps.append(bounded_step(*(part.cpu().numpy() for part in (matrix, direction[block], least[block]))))
+        # Blocks that do not know of each other each correct the whole error, so they take half steps.
+        return torch.from_numpy(np.concatenate(steps)).to(direction) / min(len(self.blocks), 2)
 
 
 def bounded_step(matrix: np.ndarray, direction: np.ndarray, least: np.ndarray) -> np.ndarray:

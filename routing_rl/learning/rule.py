@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,11 +16,15 @@ class UpdateRule(ABC):
 
     replicas: int
     copies = 1  # of each replica, on the same traffic; they start every round in one state
+    realign = False  # and every update too
     steps: int  # decisions between two updates
-    every_epoch: dict[str, Any] | None = None  # settings of the `EpochSimulator`, for a rule that acts at departures too
+    every_epoch: dict[str, Any] | None = (
+        None  # settings of the `EpochSimulator`, for a rule that acts at departures too
+    )
     guarded = True  # keep the best weights by paired simulation, and stop when they no longer improve
     min_rounds: int  # the length of the rule's schedule
-    _stored: ClassVar[tuple[str, ...]] = ()
+    optimiser: torch.optim.Optimizer  # if the rule has one, it is stored too
+    _stored: tuple[str, ...] = ()
 
     def __init__(self, value: nn.Module, generator: torch.Generator) -> None:
         self.value, self.generator = value, generator
@@ -47,10 +51,13 @@ class UpdateRule(ABC):
         return all(parameter.isfinite().all() for parameter in self.value.parameters())
 
     def state_dict(self) -> dict[str, Any]:
-        return {"value": self.value.state_dict()} | {name: getattr(self, name) for name in self._stored}
+        state = {"value": self.value.state_dict()} | {name: getattr(self, name) for name in self._stored}
+        return state | ({"optimiser": self.optimiser.state_dict()} if hasattr(self, "optimiser") else {})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.value.load_state_dict(state["value"])
+        if hasattr(self, "optimiser"):
+            self.optimiser.load_state_dict(state["optimiser"])
         for name in self._stored:
             entry = state[name]
             setattr(self, name, entry.to(self.generator.device) if isinstance(entry, Tensor) else entry)

@@ -17,7 +17,7 @@ STEPS = 96  # decisions per update
 @dataclass
 class SarsaSettings:
     discount: float = 1.0  # per decision; 1 minimises the long-run average cost
-    trace_decay: float = 0.5  # lambda
+    trace_decay: float = 0.95  # lambda
     paired: bool = True  # learn from the difference of two copies on the same traffic
     first_regret: float = 0.1  # share of the average cost that exploration may add in the first round
     last_regret: float = 0.005  # and from round `anneal_rounds` on
@@ -35,7 +35,8 @@ class SarsaSettings:
 
 class SarsaRule(UpdateRule):
     steps = STEPS
-    _stored: tuple[str, ...] = ("scale", "temperature")  # type: ignore[misc]
+    realign = True
+    _stored: tuple[str, ...] = ("scale", "temperature")
 
     def __init__(self, settings: SarsaSettings, value: nn.Module, servers: int, generator: torch.Generator) -> None:
         super().__init__(value, generator)
@@ -48,8 +49,10 @@ class SarsaRule(UpdateRule):
 
     def begin_round(self, number: int, horizon: float) -> int:
         settings, self.td_errors = self.settings, []
-        self.regret = exploration.regret_share(number, settings.first_regret, settings.last_regret, settings.anneal_rounds)
-        return min(max(round(math.sqrt(horizon)), 2), 12, 2 + 2 * number)
+        self.regret = exploration.regret_share(
+            number, settings.first_regret, settings.last_regret, settings.anneal_rounds
+        )
+        return min(max(round(math.sqrt(horizon)), 2), 16, 2 + 3 * number)
 
     def end_round(self) -> dict[str, float]:
         return {"td_error": math.sqrt(sum(self.td_errors) / len(self.td_errors)), "temperature": self.temperature}
@@ -65,12 +68,7 @@ class SarsaRule(UpdateRule):
     def record(self, td_error: Tensor) -> None:
         self.td_errors.append(float(td_error.double().square().mean()))
 
-    def measure_scale(self, experience: Experience) -> float:
+    def tune_temperature(self, experience: Experience, values: Tensor, unit: float = 1.0) -> None:
+        """`values` `[servers, batch]` are Q at recent states, and `unit` is the cost that a value of 1 stands for."""
         self.scale = exploration.cost_scale(experience)
-        return self.scale
-
-    @torch.no_grad()
-    def tune_temperature(self, experience: Experience, unit: float = 1.0) -> None:
-        """`unit` is the cost that a value of 1 stands for."""
-        values = self.value(exploration.recent_states(experience))
-        self.temperature = exploration.temperature_for(values, self.regret * self.measure_scale(experience) / unit)
+        self.temperature = exploration.temperature_for(values, self.regret * self.scale / unit)

@@ -48,7 +48,7 @@ class CrossEntropyRule(UpdateRule):
     """
 
     value: LinearValue
-    steps = 32
+    steps = 64
     _stored = ("mean", "covariance")
 
     def __init__(self, settings: Search, value: LinearValue, generator: torch.Generator) -> None:
@@ -64,7 +64,9 @@ class CrossEntropyRule(UpdateRule):
     def begin_round(self, number: int, horizon: float) -> int:
         noise = normal(self.generator, self.copies // 2, *self.mean.shape, 1)
         noise = torch.cat([torch.zeros_like(noise[:1]), noise, -noise])[: self.copies]  # the first copy is the mean
-        self.candidates = (self.mean + (torch.linalg.cholesky(self.covariance) @ noise)[..., 0]).clamp_(-LOG_RANGE, LOG_RANGE)
+        self.candidates = (self.mean + (torch.linalg.cholesky(self.covariance) @ noise)[..., 0]).clamp_(
+            -LOG_RANGE, LOG_RANGE
+        )
         self.population = LinearPolicy(self.value.basis, self.candidates.exp()[:, self.value.groups])
         self.totals = self.mean.new_zeros(self.copies)
         # Long against the horizon, or candidates would gain by putting cost off past the end of the round.

@@ -2,45 +2,46 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from routing_rl.errors import require_between
+from routing_rl.errors import require_between, require_positive
 from routing_rl.learning import pairs
-from routing_rl.learning.projection import bounded_step
+from routing_rl.learning.exploration import cost_scale, recent_states
+from routing_rl.learning.projection import Preconditioner
 from routing_rl.learning.rule import Learner
 from routing_rl.learning.sarsa import SarsaRule, SarsaSettings
 from routing_rl.policies.bases import PowerBasis, increments, require_stabilising
 from routing_rl.policies.linear import LinearPolicy, LinearValue
 from routing_rl.queueing.simulator import Experience
 
-BLOCK = 72  # weights preconditioned together; a bound keeps the work per event linear in the servers
-
 
 @dataclass
 class SGS(SarsaSettings, Learner):
+    """Linear semi-gradient SARSA."""
+
     name: str = "sgs"
-    trace_decay: float = 0.5
     basis: Any = field(default_factory=PowerBasis)
-    total_powers: list[float] = field(default_factory=lambda: [0.5, 1.5, 2.0])  # features of the total number of jobs
     floor: float = 1e-3  # under each top weight, in units of the mean cost per decision
+    centring: float = 0.99  # share of the policy's mean gradient that the traces leave out; 0 gives plain traces
     memory: float = 0.7  # share of the preconditioner that an update keeps; 1 - memory acts as the step size
     damping: float = 10.0  # weight of the present marginal values, in observations
+    max_divergence: float = 0.1  # Kullback-Leibler, between the policies after and before one update
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_stabilising(self.basis)
         require_between(self.floor, 1e-9, 1, "agent.floor")
+        require_between(self.centring, 0, 1, "agent.centring")
         require_between(self.memory, 0, 1, "agent.memory")
-        require_between(self.damping, 1e-6, 10**6, "agent.damping")
-        for power in self.total_powers:
-            require_between(power, 0.001, 6, "an entry of agent.total_powers")
+        require_between(self.damping, 0, 10**6, "agent.damping")
+        require_positive(self.max_divergence, "agent.max_divergence")
 
     def make_value(self, groups: Sequence[int], generator: torch.Generator) -> LinearValue:
-        return LinearValue(groups, self.basis, self.total_powers)
+        return LinearValue(groups, self.basis)
 
     def make_rule(self, value: LinearValue, generator: torch.Generator) -> "SemiGradientRule":
         return SemiGradientRule(self, value, generator)
@@ -54,71 +55,70 @@ class SemiGradientRule(SarsaRule):
 
     value: LinearValue
     settings: SGS
-    _stored = (*SarsaRule._stored, "preconditioner")
 
     def __init__(self, settings: SGS, value: LinearValue, generator: torch.Generator) -> None:
         super().__init__(settings, value, len(value.groups), generator)
-        size, functions = len(parameters_to_vector(value.parameters())), value.weights.shape[1]
-        width = size if size <= BLOCK else max(BLOCK // functions, 1) * functions
-        self.blocks = [slice(start, min(start + width, size)) for start in range(0, size, width)]
-        self.preconditioner = value.weights.new_zeros(size, width)  # row i holds the columns of i's block
+        short_queues = increments(value.basis, torch.arange(4).to(value.weights))
+        self.preconditioner = Preconditioner(len(value.weights), settings.damping * short_queues.T @ short_queues / 4)
 
     @torch.no_grad()
     def calibrate(self, experience: Experience) -> None:
-        self.value.weights *= self.measure_scale(experience)
-        self.tune_temperature(experience)
+        self.value.weights *= cost_scale(experience)
+        self._tune(experience)
 
     def behaviour(self) -> LinearPolicy:
         return LinearPolicy.of(self.value, self.temperature)
 
     @torch.no_grad()
     def update(self, experience: Experience) -> None:
-        gamma, weights = self.settings.discount, parameters_to_vector(self.value.parameters())
-        after = pairs.after_routing(experience)
-        features = self.signal(self.value.features(after.flatten(1)).view(len(weights), *after.shape[1:]))
-        phi, next_phi = features[:, :-1].flatten(1), features[:, 1:].flatten(1)  # [weights, steps x replicas]
+        gamma, weights = self.settings.discount, self.value.weights.flatten()
+        phi = self.signal(self.value.features(pairs.after_routing(experience)))  # [weights, steps, replicas]
+        slope = (phi[:, :-1] - gamma * phi[:, 1:]).flatten(1).double()
 
-        td_error = self.costs(experience).flatten() + weights.float() @ (gamma * next_phi - phi)
-        trace = self._traces(features[:, :-1]).flatten(1).double()
-        direction = trace @ td_error.double()
+        td_error = self.costs(experience).flatten() - weights @ slope  # c + gamma Q(x', a') - Q(x, a)
+        trace = self._traces(phi, experience)
+        self.preconditioner.add(trace, slope, self.settings.memory)
 
-        self.preconditioner *= self.settings.memory
-        for block in self.blocks:
-            slope = (phi[block] - gamma * next_phi[block]).double()
-            self.preconditioner[block, : len(slope)] += trace[block] @ slope.T
-        vector_to_parameters(self._step(weights, direction, experience), self.value.parameters())
-        self.record(td_error)
-        self.tune_temperature(experience)
-
-    def _traces(self, phi: Tensor) -> Tensor:
-        """Eligibility traces z_t = phi_t + gamma lambda z_t-1, `[weights, steps, replicas]`."""
-        traces = phi.clone(memory_format=torch.contiguous_format)
-        if decay := self.settings.discount * self.settings.trace_decay:
-            steps = traces.unbind(1)
-            for earlier, later in zip(steps, steps[1:], strict=False):
-                later.add_(earlier, alpha=decay)
-        return traces
-
-    def _step(self, weights: Tensor, direction: Tensor, experience: Experience) -> Tensor:
-        """New weights: per-server ones >= 0 and top ones >= the floor, so that marginal values rise without bound."""
+        # Weights >= 0 and top weights >= the floor: each marginal value is positive and rises without bound.
         lowest = torch.zeros_like(self.value.weights)
         lowest[:, -1] = self.settings.floor * self.scale
-        lowest = torch.cat([lowest.flatten(), torch.full_like(self.value.total_weights, -torch.inf)])
-        prior, steps = self._prior(experience), []
-        for block in self.blocks:
-            size, groups = block.stop - block.start, slice(block.start // prior.shape[1], block.stop // prior.shape[1])
-            matrix = self.preconditioner[block, :size].clone()
-            matrix.diagonal().add_(matrix.diagonal().abs() * 1e-4 + 1e-3)
-            anchors = torch.block_diag(*prior[groups]) if len(prior[groups]) else matrix[:0, :0]
-            matrix[: len(anchors), : len(anchors)] += anchors
-            problem = (matrix, direction[block], lowest[block] - weights[block])
-            steps.append(torch.from_numpy(bounded_step(*(part.cpu().numpy() for part in problem))))
-        # Blocks that do not know of each other each correct the whole error, so they take half steps.
-        step = torch.cat(steps).to(weights) / min(len(self.blocks), 2)
-        return torch.maximum(weights + step, lowest)
+        step = self.preconditioner.step(trace @ td_error, lowest.flatten() - weights).view_as(lowest)
+        self._move(step, lowest, recent_states(experience))
+        self.record(td_error)
+        self._tune(experience)
 
-    def _prior(self, experience: Experience) -> Tensor:
-        """Damping `[groups, functions, functions]`: a rarely used server's values must not jump on a few samples."""
-        lengths = torch.arange(4.0, device=experience.queues.device).double()
-        steps = increments(self.value.basis, lengths)
-        return (self.settings.damping * steps.T @ steps / len(steps)).expand(len(self.value.weights), -1, -1)
+    def _traces(self, phi: Tensor, experience: Experience) -> Tensor:
+        """z_t = gamma lambda z_t-1 + phi(x, a) - centring * sum_b pi(b | x) phi(x, b), as `[weights, samples]`.
+
+        Centred, a trace credits only what the choice of action changed. That keeps the fit true where the basis cannot
+        express the value, and where queue lengths are not the whole state.
+        """
+        queues, chosen = experience.queues[:, :-1].contiguous(), experience.actions[None]
+        surprise = self.behaviour().look_up(queues).softmax(0).neg_()
+        surprise.scatter_add_(0, chosen, torch.ones_like(surprise[:1]))
+        traces = phi.lerp(self.signal(self.value.feature_steps(queues, surprise)), self.settings.centring)[:, :-1]
+        for earlier, later in pairwise(traces.unbind(1)):
+            later.add_(earlier, alpha=self.settings.discount * self.settings.trace_decay)
+        return traces.double().flatten(1)
+
+    def _move(self, step: Tensor, lowest: Tensor, states: Tensor) -> None:
+        """Take the step, halved until the policy stays near the one that gathered the experience."""
+        start, before = self.value.weights.clone(), self.behaviour().look_up(states).log_softmax(0)
+        for _ in range(10):
+            self.value.weights.copy_(torch.maximum(start + step, lowest))
+            after = self.behaviour().look_up(states).log_softmax(0)
+            if not (after.exp() * (after - before)).sum(0).mean() > self.settings.max_divergence:
+                return
+            step = step / 2
+
+    def _tune(self, experience: Experience) -> None:
+        self.tune_temperature(
+            experience, LinearPolicy.of(self.value).marginal_values(recent_states(experience).double())
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"preconditioner": self.preconditioner.sums}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.preconditioner.sums.copy_(state["preconditioner"])

@@ -2,6 +2,7 @@
 
 import copy
 import time
+from collections import deque
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -49,6 +50,28 @@ class Progress:
     horizon: float = 1.0  # the variance of the number of jobs, which is of the order of the mixing time in arrivals
 
 
+class _Census:
+    """Mean queue lengths and traffic shares of a round, from its latest few updates."""
+
+    def __init__(self) -> None:
+        self.recent: deque[Experience] = deque(maxlen=1)
+
+    def add(self, experience: Experience) -> None:
+        if self.recent.maxlen == 1 and experience.actions.numel() < 1000:
+            self.recent = deque(maxlen=1000)
+        self.recent.append(experience)
+
+    def figures(self) -> dict[str, float]:
+        lengths = torch.cat([experience.queues.flatten(1) for experience in self.recent], 1).float().mean(1)
+        actions = torch.cat([experience.actions.flatten() for experience in self.recent])
+        shares = torch.bincount(actions, minlength=len(lengths)) / len(actions)
+        return {
+            f"{name}/server_{server}": float(values[server])
+            for name, values in (("queue_length", lengths), ("traffic_share", shares))
+            for server in range(0, len(lengths), len(lengths) // 13 + 1)
+        }
+
+
 class Trainer:
     """Call `train_round` until `stop_reason` gives one. The state between two rounds is all in `state_dict`."""
 
@@ -92,10 +115,13 @@ class Trainer:
         started, rule, progress, simulator = time.perf_counter(), self.rule, self.progress, self.simulators[0]
         if progress.rounds == 0 and rule.guarded:
             self._calibrate(budget)
-        simulator.align()
-        for _ in range(rule.begin_round(progress.rounds, progress.horizon)):
+        census = _Census()
+        for update in range(rule.begin_round(progress.rounds, progress.horizon)):
+            if rule.copies > 1 and (update == 0 or rule.realign):
+                simulator.align()
             experience = simulator.run(rule.behaviour(), rule.steps).experience
             rule.update(experience)
+            census.add(experience)
         figures = rule.end_round()
         self._check(budget)
         progress.rounds += 1
@@ -103,20 +129,23 @@ class Trainer:
         verdict = guard.Verdict(accept=True, clear_gain=False)
         if rule.guarded:
             self._observe_horizon(experience)
-            verdict = guard.compare(self.simulators[1], self.policy(), self.learner.make_policy(self.value), progress.horizon)
+            verdict = guard.compare(
+                self.simulators[1], self.policy(), self.learner.make_policy(self.value), progress.horizon
+            )
         if verdict.accept:
             self.best.load_state_dict(self.value.state_dict())
         if verdict.clear_gain:
             progress.last_gain = progress.rounds
         progress.events = sum(simulator.events for simulator in self.simulators)
         progress.seconds += time.perf_counter() - started
-        return figures | {"accepted": float(verdict.accept), "horizon": progress.horizon}
+        figures |= {"accepted": float(verdict.accept), "horizon": progress.horizon}
+        return {f"training/{name}": figure for name, figure in figures.items()} | census.figures()
 
     def _calibrate(self, budget: Budget) -> None:
         """Fill the queues under join-the-shortest-queue, which needs no rates and is always stable."""
         shortest = IndexPolicy(lambda lengths: lengths, len(self.simulators[0].queues))
         for simulator in self.simulators:
-            while simulator.steps < min(max(4 * self.progress.horizon, 64), 4096):
+            while simulator.steps < min(max(4 * self.progress.horizon, 64), 2048):
                 experience = simulator.run(shortest, 32).experience
                 self._observe_horizon(experience)
         self.rule.calibrate(experience)
@@ -144,6 +173,7 @@ class Trainer:
         return copy.deepcopy(state | {"progress": asdict(self.progress), "generator": self.generator.get_state()})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        state = copy.deepcopy(state)
         self.progress = Progress(**state["progress"])
         self.rule.load_state_dict(state["rule"])
         self.best.load_state_dict(state["best"])

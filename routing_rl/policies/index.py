@@ -33,13 +33,16 @@ class IndexPolicy(Policy):
         return softmin(self.index(states.T.double())[order].T, self.temperature)[:, order.argsort()]
 
     def route(self, decision: Decision) -> Tensor:
-        queues = decision.queues
-        if (longest := int(queues.max())) >= self._table.shape[2] or self._table.device != queues.device:
-            self._tabulate(2 * longest + 8, queues.device)
-        entries = self._table.gather(2, queues.view(self.servers, self._table.shape[1], -1)).view_as(queues)
+        entries = self.look_up(decision.queues)
         if self.temperature > 0:
             return sample(entries.softmax(0), decision.random())
         return self._server_of_rank.index_select(0, entries.amin(0))
+
+    def look_up(self, queues: Tensor) -> Tensor:
+        """Each server's logit (at temperature 0, its rank) at integer states `[servers, ...]`."""
+        if (longest := int(queues.max())) >= self._table.shape[2] or self._table.device != queues.device:
+            self._tabulate(2 * longest + 8, queues.device)
+        return self._table.gather(2, queues.reshape(self.servers, self._table.shape[1], -1)).view(queues.shape)
 
     def _tabulate(self, length: int, device: torch.device) -> None:
         """Store logits `[servers, copies, length]`, or at temperature 0 ranks: `amin` is far faster than `argmin`."""

@@ -10,44 +10,42 @@ from routing_rl.policies.index import IndexPolicy
 
 
 class LinearValue(nn.Module):
-    """Q(x, a) = V(x + e_a), where V(y) = sum_n weights[group of n] . basis(y_n) + total_weights . (sum y) ** powers.
-
-    The second term is the same for every action, so it never changes a decision. It takes up the part of the true
-    value that couples the queues, which would otherwise bend the per-server weights.
-    """
+    """Q(x, a) = V(x + e_a), where V(y) is the sum over servers n of weights[group of n] . basis(y_n)."""
 
     groups: Tensor
-    total_powers: Tensor
 
-    def __init__(self, groups: Sequence[int], basis: Basis, total_powers: Sequence[float] = ()) -> None:
+    def __init__(self, groups: Sequence[int], basis: Basis) -> None:
         super().__init__()
         self.basis = basis
         functions = basis(torch.zeros(1, dtype=torch.float64)).shape[-1]
         self.register_buffer("groups", torch.tensor(groups))
-        self.register_buffer("total_powers", torch.tensor(total_powers, dtype=torch.float64))
         self.weights = nn.Parameter(torch.zeros(max(groups) + 1, functions, dtype=torch.float64))
-        self.total_weights = nn.Parameter(torch.zeros(len(total_powers), dtype=torch.float64))
         with torch.no_grad():
             self.weights[:, -1] = 1  # equal rising marginal values: join the shortest queue
 
     def forward(self, queue_lengths: Tensor) -> Tensor:
         """Q `[batch, servers]` of queue lengths `[batch, servers]`."""
         lengths, weights = queue_lengths.double(), self.weights[self.groups]
-        total = (lengths.sum(1, keepdim=True) + 1) ** self.total_powers @ self.total_weights
-        before = (self.basis(lengths) * weights).sum((1, 2)) + total
+        before = (self.basis(lengths) * weights).sum((1, 2))
         return before[:, None] + (increments(self.basis, lengths) * weights).sum(2)
 
     def features(self, queues: Tensor) -> Tensor:
-        """The gradient of V, `[parameters, n]` in float32, at integer states `[servers, n]`."""
-        totals = queues.sum(0, dtype=torch.int32)
-        lengths = torch.arange(int(totals.max()) + 1, dtype=torch.float64, device=queues.device)
-        features = torch.zeros(self.weights.numel() + len(self.total_powers), len(totals), device=queues.device)
-        by_group = features[: self.weights.numel()].view(*self.weights.shape, -1)
-        for function, table in enumerate(self.basis(lengths).T.float().contiguous()):
-            by_group[:, function].index_add_(0, self.groups, table.index_select(0, queues.flatten()).view(queues.shape))
-        for row, power in zip(features[self.weights.numel() :], self.total_powers, strict=True):
-            torch.index_select((lengths**power).float(), 0, totals, out=row)
-        return features
+        """The gradient of V, `[weights, ...]` in float32, at integer states `[servers, ...]`."""
+        return self._sum_by_group(self.basis(self._lengths(queues)), queues)
+
+    def feature_steps(self, queues: Tensor, jobs: Tensor) -> Tensor:
+        """The sum over servers of `jobs` `[servers, ...]` times what one more job there adds to the features."""
+        return self._sum_by_group(increments(self.basis, self._lengths(queues)), queues, jobs)
+
+    def _lengths(self, queues: Tensor) -> Tensor:
+        return torch.arange(int(queues.max()) + 1, dtype=torch.float64, device=queues.device)
+
+    def _sum_by_group(self, table: Tensor, queues: Tensor, factors: Tensor | None = None) -> Tensor:
+        sums, cells = torch.zeros(*self.weights.shape, queues[0].numel(), device=queues.device), queues.flatten()
+        for function, column in enumerate(table.T.float().contiguous()):
+            terms = column.index_select(0, cells).view(len(queues), -1)
+            sums[:, function].index_add_(0, self.groups, terms if factors is None else terms.mul_(factors.flatten(1)))
+        return sums.view(-1, *queues.shape[1:])
 
 
 class LinearPolicy(IndexPolicy):

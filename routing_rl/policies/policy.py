@@ -45,3 +45,20 @@ def check_states(queue_lengths: Tensor, servers: int) -> Tensor:
     )
     require((states >= 0).all(), "queue_lengths has a negative entry: pass the number of jobs at each server.")
     return states
+
+
+def check_policy(policy: Policy, servers: int, name: str) -> None:
+    """Try a policy on a few states, so that a wrong one is refused before it is scored."""
+    require(isinstance(policy, Policy), f"{name} is a {type(policy).__name__}: derive it from routing_rl.Policy.")
+    if not policy.stationary:
+        return
+    states = torch.arange(5 * servers).view(5, servers) % 4
+    with torch.no_grad():
+        probabilities = policy.probabilities(states)
+    require(
+        isinstance(probabilities, Tensor)
+        and probabilities.shape == states.shape
+        and (probabilities >= 0).all()
+        and ((probabilities.sum(1) - 1).abs() < 1e-3).all(),
+        f"{name}.probabilities must return a tensor [batch, {servers}] whose rows are >= 0 and sum to 1.",
+    )

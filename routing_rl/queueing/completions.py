@@ -25,7 +25,9 @@ class Completions:
         # Random bits are the dearest part. 16 of them pick a cell, which settles the kind of tick unless a border
         # between two kinds runs through it; those few ticks draw more bits, so the probabilities stay exact.
         self.borders = self.per_arrival.cumsum(0) / self.ticks_per_arrival * CELLS
-        kinds = torch.bucketize(torch.arange(CELLS + 1.0, device=service_rates.device).double(), self.borders, right=True)
+        kinds = torch.bucketize(
+            torch.arange(CELLS + 1.0, device=service_rates.device).double(), self.borders, right=True
+        )
         self.kind_of_cell = torch.where(kinds[:-1] == kinds[1:], kinds[:-1], -1).int()
 
     def draw(self, generator: torch.Generator, count: int) -> Tensor:

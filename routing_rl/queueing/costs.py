@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from routing_rl.errors import InputError, require, require_positive
+from routing_rl.errors import InputError, require, require_choice, require_positive
 
 Cost = Callable[[Tensor], Tensor]
 
 
 class _WeightedCost:
     def __init__(self, weights: Sequence[float] | None = None) -> None:
+        require(weights is None or isinstance(weights, list | tuple), "cost.weights must be a list, one per server.")
         for weight in weights or ():
             require_positive(weight, "an entry of cost.weights")
         self.weights = None if weights is None else tuple(float(weight) for weight in weights)
@@ -48,6 +49,13 @@ class QuadraticCost(_WeightedCost):
 
 
 COSTS: dict[str, Callable[[], Cost]] = {"log": LogCost, "linear": LinearCost, "quadratic": QuadraticCost}
+
+
+def named_cost(cost: str | Cost) -> Cost:
+    if not isinstance(cost, str):
+        return cost
+    require_choice(cost, COSTS, "cost")
+    return COSTS[cost]()
 
 
 def cost_rates(cost: Cost, queues: Tensor) -> Tensor:

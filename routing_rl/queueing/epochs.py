@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from routing_rl.errors import require
 from routing_rl.queueing.costs import Cost, cost_rates
 from routing_rl.queueing.simulator import Decision, Experience, Rollout, Router, Simulator
 from routing_rl.queueing.system import System
@@ -12,13 +13,22 @@ from routing_rl.randomness import exponential, uniform
 class EpochSimulator(Simulator):
     """The policy acts at every epoch, and its action counts only if the epoch ends in an arrival.
 
-    With `charge_next` a holding time is charged at the cost of the state after it, as in the paper.
+    With `charge_next` a holding time is charged at the cost of the state after it, as in the paper. Each queue starts
+    with a uniformly random length from 0 to `start_length`.
     """
 
     def __init__(
-        self, system: System, cost: Cost, replicas: int, generator: torch.Generator, charge_next: bool = False
+        self,
+        system: System,
+        cost: Cost,
+        replicas: int,
+        generator: torch.Generator,
+        charge_next: bool = False,
+        start_length: int = 0,
     ) -> None:
+        require(system.memoryless, "The paper's agents need Poisson arrivals and exponential work: use sgs or nns.")
         super().__init__(system, cost, replicas, generator)
+        self.queues.random_(start_length + 1, generator=self.traffic)
         self.charge_next = charge_next
         self.service_rates = self.rates[:, None]
 

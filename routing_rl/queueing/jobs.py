@@ -79,12 +79,10 @@ class JobSimulator(Simulator):
         # Stable, with the arrivals first: a job with no work must not leave before it has come.
         instants, order = torch.cat([schedule[:, :-1], due], 1).sort(dim=1, stable=True)
         server = torch.cat([chosen, due_server], 1).gather(1, order)
-        stays = (instants > end).sum(1)
-        carried, happened = instants.shape[1] - int(stays.max()), instants.shape[1] - int(stays.min())
-        self.due = instants[:, carried:].masked_fill(instants[:, carried:] <= end, math.inf)
-        self.due_server = server[:, carried:].clone()
-        self._drop_padding()
+        past = torch.searchsorted(instants, end.contiguous(), right=True)
+        self._carry_over(instants, server, past)
 
+        happened = int(past.max())
         arrives = order[:, :happened] < steps
         change = self.queues.new_zeros(self.system.servers, self.batch, happened)
         change.scatter_(0, server[None, :, :happened], (arrives.int() * 2 - 1)[None])
@@ -97,10 +95,13 @@ class JobSimulator(Simulator):
         )
         return cost, jobs
 
-    def _drop_padding(self) -> None:
-        self.due, order = self.due.sort(dim=1, stable=True)
-        width = int(self.due.isfinite().sum(1).max())
-        self.due, self.due_server = self.due[:, :width].contiguous(), self.due_server.gather(1, order[:, :width])
+    def _carry_over(self, instants: Tensor, server: Tensor, past: Tensor) -> None:
+        """Keep the departures after the first `past` `[batch, 1]` of the sorted `instants`."""
+        staying = torch.searchsorted(instants, torch.full_like(instants[:, :1], math.inf)) - past
+        places = torch.arange(int(staying.max()), device=self.device)
+        columns = (past + places).clamp_(max=instants.shape[1] - 1)
+        self.due = instants.gather(1, columns).masked_fill_(places >= staying, math.inf)
+        self.due_server = server.gather(1, columns)
 
 
 class TraceSimulator(JobSimulator):

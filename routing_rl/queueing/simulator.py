@@ -90,7 +90,7 @@ class Simulator(ABC):
 
     def blocks(self, steps: int) -> list[int]:
         """Split `steps` into runs that fit the processor's cache; memory then stays flat however long the whole."""
-        size = min(max(BLOCK_ENTRIES // self.queues.numel(), 16 if self.tracks_jobs else 4), 512)
+        size = min(max(BLOCK_ENTRIES // self.queues.numel(), 64 if self.tracks_jobs else 4), 512)
         return [min(size, steps - start) for start in range(0, steps, size)]
 
     def state_dict(self) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from routing_rl.errors import require, require_between, require_positive
 from routing_rl.queueing.arrivals import Arrivals
@@ -48,14 +49,14 @@ class System:
 
     @classmethod
     def from_trace(
-        cls, trace: Trace, service_rates: Sequence[float], load: float | None = None, **settings: object
+        cls, trace: Trace, service_rates: Sequence[float], load: float | None = None, **settings: Any
     ) -> "System":
         """Servers that face `trace`, its gaps rescaled to `load` if that is given."""
-        system = cls(trace.arrival_rate, service_rates, trace=trace, **settings)  # type: ignore[arg-type]
+        system = cls(trace.arrival_rate, service_rates, trace=trace, **settings)
         if load is None:
             return system
         require(0 < load < 1, f"system.load is {load}: set it above 0 and below 1.")
-        return system.facing(trace.stretched(system.load / load))
+        return system.facing(replace(trace, times=trace.times * (system.load / load), rescaled_load=load))
 
     def facing(self, trace: Trace) -> "System":
         """The same servers under another trace."""

@@ -1,7 +1,8 @@
 """A recorded sequence of jobs."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -16,6 +17,10 @@ class Trace:
 
     times: Tensor
     work: Tensor | None = None
+    # Where it came from, so that a stored run can read it again.
+    source: str | None = None
+    reading: dict[str, Any] = field(default_factory=dict)
+    rescaled_load: float | None = None
 
     def __post_init__(self) -> None:
         require(len(self) > 1 and self.span > 0, "The trace needs jobs at two or more different times.")
@@ -50,12 +55,9 @@ class Trace:
         columns = (self.times,) if self.work is None else (self.times, self.work)
         return hashlib.sha256(b"".join(column.cpu().numpy().tobytes() for column in columns)).hexdigest()[:16]
 
-    def stretched(self, factor: float) -> "Trace":
-        """The same jobs with every gap multiplied by `factor`."""
-        return Trace(self.times * factor, self.work)
-
     def split(self, share: float) -> tuple["Trace", "Trace"]:
         """The earlier `share` of the jobs, and the rest."""
+        require(0 < share < 1, f"system.train_share is {share}: set it above 0 and below 1.")
         cut = round(len(self) * share)
         require(
             MIN_PART_JOBS <= cut <= len(self) - MIN_PART_JOBS,

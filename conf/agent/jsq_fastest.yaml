@@ -1,0 +1,3 @@
+_target_: routing_rl.JoinShortestQueue
+name: jsq_fastest
+tie_break: fastest  # first | random | fastest

@@ -1,0 +1,3 @@
+_target_: routing_rl.JoinShortestQueue
+name: jsq_random
+tie_break: random  # first | random | fastest

@@ -1,0 +1,2 @@
+_target_: routing_rl.LeastWorkLeft
+name: least_work_left

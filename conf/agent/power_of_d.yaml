@@ -1,0 +1,3 @@
+_target_: routing_rl.PowerOfD
+name: power_of_d
+d: 2

@@ -1,0 +1,2 @@
+_target_: routing_rl.RandomSplit
+name: random_split

@@ -1,0 +1,2 @@
+_target_: routing_rl.LinearCost
+weights: null  # one per server

@@ -1,0 +1,6 @@
+defaults:
+  - paper
+  - _self_
+
+name: heavy
+arrival_rate: 6.4

@@ -1,0 +1,77 @@
+"""Scores many policies on one system: by simulation on common traffic, and exactly where that is possible."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+
+from routing_rl.analysis.evaluation import Evaluation, simulated_score
+from routing_rl.analysis.exact import Exact, exact_cost
+from routing_rl.analysis.optimal import solve_optimal
+from routing_rl.analysis.score import Score
+from routing_rl.analysis.stability import overloaded_servers
+from routing_rl.analysis.truncation import likely_caps
+from routing_rl.errors import TooLargeError
+from routing_rl.policies.policy import Policy, check_policy
+from routing_rl.policies.table import TablePolicy
+from routing_rl.queueing.costs import Cost
+from routing_rl.queueing.system import System
+
+QUICK_STATES = 100_000  # up to here the exact cost is about as fast as a short simulation
+
+
+class Scorer:
+    """`notes` collects why an exact figure is missing."""
+
+    def __init__(
+        self, system: System, cost: Cost, settings: Evaluation, seed: int, device: torch.device | str = "cpu"
+    ) -> None:
+        self.system, self.cost, self.settings, self.seed, self.device = system, cost, settings, seed, device
+        self.notes: list[str] = []
+        self.solvable = settings.exact
+        self.quick_is_exact = False
+        if self.solvable:
+            try:
+                self.quick_is_exact = math.prod(likely_caps(system, settings.max_states)) <= QUICK_STATES / 4
+            except TooLargeError as error:
+                self.solvable = False
+                self.notes.append(f"No exact costs and no optimum: {error}.")
+
+    @cached_property
+    def optimum(self) -> tuple[TablePolicy, Exact] | None:
+        try:
+            return solve_optimal(self.system, self.cost, self.settings.max_states) if self.solvable else None
+        except TooLargeError as error:
+            self.notes.append(f"No optimum: {error}.")
+            return None
+
+    def score(self, name: str, policy: Policy, exact: Exact | None = None) -> Score:
+        """Pass `exact` if it is known already."""
+        check_policy(policy, self.system.servers, name)
+        if exact is None and self.solvable and policy.stationary:
+            try:
+                exact = exact_cost(self.system, self.cost, policy, self.settings.max_states)
+            except TooLargeError as error:
+                self.notes.append(f"No exact cost for {name}: {error}.")
+        if overloaded_servers(self.system, policy) if exact is None else not exact.stable:
+            return Score()
+        score = simulated_score(
+            self.system, self.cost, policy, self.settings, self.seed, self.device, exact is not None
+        )
+        return score if exact is None else replace(score, exact_cost=exact.average_cost, cutoff_mass=exact.cutoff_mass)
+
+    def quick(self, policy: Policy) -> float:
+        """A cost for the learning curve: exact on small chains, else from a quarter of the simulation."""
+        if self.quick_is_exact:
+            try:
+                return exact_cost(self.system, self.cost, policy, QUICK_STATES).average_cost
+            except TooLargeError:
+                pass
+        if overloaded_servers(self.system, policy):
+            return math.inf
+        settings = self.settings
+        if self.system.trace is None:
+            replicas, _, steps = settings.sizes(self.system)
+            settings = replace(settings, replicas=max(replicas // 2, 2), steps=max(steps // 2, 1))
+        return simulated_score(self.system, self.cost, policy, settings, self.seed, self.device).average_cost

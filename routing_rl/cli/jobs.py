@@ -1,0 +1,111 @@
+"""The jobs of the train and evaluate commands. Launchers import them by name, and torch loads only when one runs."""
+
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from routing_rl.cli.app import Reported, plain
+from routing_rl.errors import InputError, RoutingError, require
+
+if TYPE_CHECKING:
+    from routing_rl.experiment.running import Run
+    from routing_rl.runs.folder import RunFolder
+
+COMMAND_KEYS = ("resume", "run", "overwrite", "trust", "threads")  # steer the command; a run does not record them
+
+
+def train(config: DictConfig) -> None:
+    from routing_rl.experiment.experiment import Experiment
+    from routing_rl.experiment.reopening import resumed_run
+    from routing_rl.experiment.running import Run
+    from routing_rl.runs.folder import RunFolder
+
+    if config.resume is None:
+        _execute(config, lambda: Run(Experiment.from_settings(_settings(config)), _Voice()))
+    else:
+        folder = RunFolder(str(config.resume))
+        _execute(config, lambda: resumed_run(folder, _changes(config), config.trust is True, _Voice()), folder)
+
+
+def evaluate(config: DictConfig) -> None:
+    from routing_rl.experiment.experiment import Experiment
+    from routing_rl.experiment.reopening import rescoring_run
+    from routing_rl.experiment.running import Run
+    from routing_rl.learning.rule import Learner
+    from routing_rl.runs.folder import RunFolder
+
+    def make_run() -> Run:
+        if config.run is not None:
+            return rescoring_run(RunFolder(str(config.run)), _changes(config), config.trust is True, _Voice())
+        experiment = Experiment.from_settings(_settings(config), split=False)
+        name = experiment.agent.name
+        require(not isinstance(experiment.agent, Learner), f"agent={name} has to be trained first: then give run=RUN.")
+        return Run(experiment, _Voice())
+
+    _execute(config, make_run)
+
+
+def _execute(config: DictConfig, make_run: Callable[[], "Run"], resumed: "RunFolder | None" = None) -> None:
+    from routing_rl.runs.folder import RunFolder
+    from routing_rl.threads import limited_threads
+
+    runtime = HydraConfig.get()
+    sweep, made = runtime.mode == RunMode.MULTIRUN, Path(runtime.runtime.output_dir)
+    folder = resumed or RunFolder(made)
+    sys.path += [source.path for source in runtime.runtime.config_sources if source.provider == "command-line"]
+    try:
+        require(type(config.threads) is int, f"threads is {config.threads!r}: set it to a whole number.")
+        with limited_threads(config.threads):
+            outcome = make_run().execute(folder, config.overwrite is True)
+        print(f"\n{outcome}\nStored in {folder.path}", flush=True)
+    except KeyboardInterrupt as stop:
+        if folder.checkpoint.exists():
+            stop.add_note(f"The run is saved; go on with: python -m routing_rl.train resume={folder.path}")
+        raise
+    except Exception as error:
+        if sweep and not folder.holds_run():  # so that the report can list it
+            with suppress(RoutingError), folder.claim():
+                folder.begin(_settings(config))
+                folder.record_failure(str(error))
+        if not isinstance(error, RoutingError):
+            raise
+        kept = not isinstance(error, InputError) and folder.checkpoint.exists()
+        message = f"{error} The last good checkpoint is {folder.checkpoint}." if kept else str(error)
+        if not sweep:
+            raise RoutingError(message) from error
+        print(f"error in {folder.path.name}: {message}", file=sys.stderr, flush=True)
+        raise Reported(message) from None
+    finally:
+        with suppress(OSError):
+            made.rmdir()  # Hydra makes it before anything is checked; this fails unless it is empty
+
+
+def _settings(config: DictConfig) -> dict[str, Any]:
+    return {key: value for key, value in plain(config).items() if key not in COMMAND_KEYS}
+
+
+def _changes(config: DictConfig) -> dict[str, Any]:
+    """What the command line itself sets, by dotted key, to be laid over a stored run's settings."""
+    keys = (override.lstrip("+~").split("=")[0].replace("/", ".") for override in HydraConfig.get().overrides.task)
+    wrapped = {key: OmegaConf.create({"value": OmegaConf.select(config, key)}) for key in sorted(keys, key=len)}
+    return {key: plain(value)["value"] for key, value in wrapped.items() if key not in COMMAND_KEYS}
+
+
+class _Voice:
+    """Progress on standard error; the rounds of a long run about once a second."""
+
+    def __init__(self) -> None:
+        self.rounds, self.spoke = 0, 0.0
+
+    def __call__(self, line: str) -> None:
+        self.rounds += line.startswith("round")
+        if not line.startswith("round") or self.rounds <= 12 or time.monotonic() - self.spoke >= 1:
+            self.spoke = time.monotonic()
+            print(line, file=sys.stderr, flush=True)

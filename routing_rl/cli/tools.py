@@ -1,0 +1,58 @@
+"""The jobs of the commands that work on stored runs, and of the paper's experiment."""
+
+import sys
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from routing_rl.cli.app import plain
+from routing_rl.errors import require
+
+
+def _path(config: DictConfig, key: str) -> Path:
+    require(config[key] is not None, f"Name a folder with {key}=FOLDER.")
+    return Path(str(config[key])).expanduser()
+
+
+def compare(config: DictConfig) -> None:
+    from routing_rl.comparison.report import write_report
+
+    page, text = write_report(_path(config, "runs"))
+    print(f"{text}\n\nThe report is {page}")
+
+
+def export(config: DictConfig) -> None:
+    from routing_rl.experiment.stored import load_policy
+    from routing_rl.runs.portable import export_policy
+
+    run = _path(config, "run")
+    out = None if config.out is None else _path(config, "out")
+    require(out is None or not out.exists() or config.overwrite is True, f"{out} exists: add overwrite=true.")
+    print(f"Wrote {export_policy(load_policy(run, config.trust is True), run, out)}")
+
+
+def diagnose(config: DictConfig) -> None:
+    from routing_rl.experiment.reopening import diagnose_run
+    from routing_rl.runs.folder import RunFolder
+    from routing_rl.threads import limited_threads
+
+    folder = RunFolder(_path(config, "run"))
+    with limited_threads():
+        report = diagnose_run(folder, config.trust is True)
+    report.write(folder.path / "diagnostics")
+    print(f"{report.table().text()}\n\nCurves and figures are in {folder.path / 'diagnostics'}")
+
+
+def reproduce(config: DictConfig) -> None:
+    from routing_rl.experiment.targets import checked
+    from routing_rl.reproduction.experiment import Reproduction, run_experiment
+    from routing_rl.reproduction.report import write_reproduction
+    from routing_rl.threads import limited_threads
+
+    out = _path(config, "out")
+    settings = checked(Reproduction, {key: value for key, value in plain(config).items() if key != "out"}, "")
+    require(not (out / "reproduction.json").exists(), f"{out} already holds a reproduction: choose another out.")
+    out.mkdir(parents=True, exist_ok=True)
+    with limited_threads():
+        data = run_experiment(settings, lambda line: print(line, file=sys.stderr, flush=True))
+    print(f"{write_reproduction(data, out)}\n\nStored in {out}")

@@ -1,0 +1,6 @@
+"""Compare the runs below a folder, and write a report: `python -m routing_rl.compare --help`."""
+
+from routing_rl.cli import app, tools
+
+if __name__ == "__main__":
+    app.launch("compare", tools.compare)

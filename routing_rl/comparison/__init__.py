@@ -1,0 +1,1 @@
+"""The head-to-head report over many runs."""

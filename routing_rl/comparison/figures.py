@@ -1,0 +1,138 @@
+"""The report's figures, as PNG."""
+
+import io
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
+
+from routing_rl.comparison.grouping import Arm, Problem, cost_name, differing, group_by, labels, show
+from routing_rl.comparison.statistics import cost_interval, mean_cost
+from routing_rl.reporting.maps import draw_maps
+
+MAX_MAPS = 6
+Point = tuple[Any, Arm]
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read dollars as mathematics, and leave a label with a leading underscore out."""
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def png(figure: Figure) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def _finish(figure: Figure, axes: Axes) -> bytes:
+    for each in figure.axes:
+        each.grid(alpha=0.25)
+        low, high = each.dataLim.intervaly
+        if low > 0 and high > 2.5 * low:
+            each.set_yscale("log")
+            each.yaxis.set_major_formatter("{x:g}")
+            each.yaxis.set_minor_formatter(_PlainLog(minor_thresholds=(2, 0.4)))
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    return png(figure)
+
+
+class _PlainLog(LogFormatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if super().__call__(x, pos) else ""
+
+
+def learning_curves(problem: Problem) -> bytes | None:
+    """The median over seeds, in a band from the best seed to the worst."""
+    arms = [(arm, curves) for arm in problem.arms if (curves := [r.curve for r in arm.results if r.curve])]
+    if not arms:
+        return None
+    figure = Figure((10, 4), layout="constrained")
+    for axes, axis in zip(figure.subplots(1, 2, sharey=True), ("events", "seconds"), strict=True):
+        for arm, curves in arms:
+            xs = [np.array([getattr(point, axis) for point in curve]) for curve in curves]
+            grid = np.unique(np.concatenate(xs))
+            grid = grid[grid >= max(x[0] for x in xs)]
+            # A run keeps its last policy once it has stopped.
+            held = [
+                np.array([p.cost for p in c])[np.searchsorted(x, grid, "right") - 1]
+                for c, x in zip(curves, xs, strict=True)
+            ]
+            low, middle, high = np.min(held, 0), np.median(held, 0), np.max(held, 0)
+            (line,) = axes.step(grid, middle, where="post", label=literal(arm.label), marker="o", markevery=[-1])
+            ceiling = max((cost for cost in np.ravel(held) if np.isfinite(cost)), default=0)
+            axes.fill_between(
+                grid, low, np.minimum(high, ceiling), step="post", color=line.get_color(), alpha=0.2, lw=0
+            )
+        rules = [arm for arm in problem.arms if arm.label in ("jsq_fastest", "sed")] + [problem.jsq] * bool(problem.jsq)
+        for rule, style in zip(rules, ("-.", ":", "--"), strict=False):
+            if rule and (cost := mean_cost(rule)) is not None and np.isfinite(cost):
+                axes.axhline(cost, color="grey", linestyle=style, linewidth=1, label=rule.label)
+        if problem.optimum is not None:
+            axes.axhline(problem.optimum, color="black", linewidth=0.8, label="optimum")
+        axes.set(xscale="log", xlabel=f"training {axis}")
+        axes.xaxis.set_minor_formatter("")
+    figure.axes[0].set_ylabel("average cost")
+    figure.suptitle(literal(problem.label))
+    return _finish(figure, figure.axes[0])
+
+
+def routing_maps(problem: Problem) -> bytes | None:
+    """Each method's first seed, beside JSQ and the optimum."""
+    firsts = [(arm, arm.results[0]) for arm in problem.arms if arm.results]
+    maps = {arm.label: first.maps[first.agent] for arm, first in firsts[:MAX_MAPS] if first.agent in first.maps}
+    for _, first in firsts:
+        for name, routing_map in first.maps.items():
+            if name != first.agent:
+                maps.setdefault(name.removesuffix("_first"), routing_map)
+    if not maps:
+        return None
+    draw_maps(maps).save(buffer := io.BytesIO(), "png")
+    return buffer.getvalue()
+
+
+def sweeps(problems: list[Problem]) -> Iterator[bytes]:
+    """Cost against each setting that was swept while all others stayed the same."""
+    for key in differing([problem.settings for problem in problems]):
+        for group in group_by(problems, lambda problem: _without(problem.settings, key)):  # noqa: B023
+            if len(group) > 1 and not key.startswith("cost."):  # different costs have different units
+                lines: dict[str, list[Point]] = {}
+                for problem, arm in ((problem, arm) for problem in group for arm in problem.arms):
+                    lines.setdefault(arm.label, []).append((problem.settings.get(key), arm))
+                yield _sweep(f"{cost_name(group[0].settings)} cost: " + _names(group), key, lines)
+    for problem in problems:
+        arms = [arm for arm in problem.arms if arm.records]
+        for key in differing([arm.records[0].method for arm in arms]):
+            groups = [g for g in group_by(arms, lambda arm: _without(arm.records[0].method, key)) if len(g) > 1]  # noqa: B023
+            if groups and key != "agent.name":
+                shared = [_without(group[0].records[0].method, key) for group in groups]
+                names = labels([str(method.get("agent.name")) for method in shared], shared)
+                points = [[(arm.records[0].method.get(key), arm) for arm in group] for group in groups]
+                yield _sweep(problem.label, key, dict(zip(names, points, strict=True)))
+
+
+def _without(settings: dict[str, Any], key: str) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name != key}
+
+
+def _names(problems: list[Problem]) -> str:
+    return ", ".join(dict.fromkeys(problem.label.split(",")[0] for problem in problems))
+
+
+def _sweep(title: str, key: str, lines: dict[str, list[Point]]) -> bytes:
+    figure = Figure((7, 4.4), layout="constrained")
+    axes = figure.add_subplot(title=literal(title), xlabel=literal(key), ylabel="average cost, with 95% interval")
+    numeric = all(type(value) in (int, float) for points in lines.values() for value, _ in points)
+    for (label, points), marker in zip(lines.items(), itertools.cycle("osD^v<>")):
+        points = sorted(points, key=lambda point: point[0]) if numeric else points
+        means = np.array([mean_cost(arm) for _, arm in points], dtype=float)
+        means[np.isinf(means)] = np.nan
+        widths = np.array([(ends[1] - ends[0]) / 2 if (ends := cost_interval(arm)) else 0 for _, arm in points])
+        values = [value if numeric else literal(show("", value)) for value, _ in points]
+        axes.errorbar(
+            values, means, np.nan_to_num(widths, posinf=0), label=literal(label), marker=marker, capsize=3, ms=4
+        )
+    return _finish(figure, axes)

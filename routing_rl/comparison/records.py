@@ -1,0 +1,81 @@
+"""Finds the runs below a folder, and reads what each has to tell."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from routing_rl.errors import InputError, require
+from routing_rl.runs import files
+from routing_rl.runs.folder import RunFolder
+from routing_rl.runs.results import Results
+
+# Which traffic a run met is known from `scored_on`, so how its file was found and read makes no difference.
+SAME_ANYWAY = {"system.name", "system.path", "system.max_rows", "system.max_megabytes", "system.encoding"}
+
+
+@dataclass
+class Record:
+    """`problem` holds the settings that decide what is scored, and `method` those that decide how it is solved."""
+
+    name: str
+    status: str  # finished, unstable, failed, unfinished, damaged or duplicate
+    detail: str = ""
+    seed: Any = None
+    system_name: str = ""
+    problem: dict[str, Any] = field(default_factory=dict)
+    method: dict[str, Any] = field(default_factory=dict)
+    results: Results | None = None
+
+
+def flatten(settings: Any, prefix: str) -> dict[str, Any]:
+    if not isinstance(settings, Mapping):
+        return {} if settings is None else {prefix: _hashable(settings)}
+    return {key: value for name, entry in settings.items() for key, value in flatten(entry, f"{prefix}.{name}").items()}
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_hashable, value))
+    return repr(value) if isinstance(value, Mapping) else value
+
+
+def find_runs(root: Path) -> list[Record]:
+    require(root.is_dir(), f"runs is {root}, which is not a folder: name one with runs below it.")
+    records = []
+    for path, folders, _ in os.walk(root):
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        if _is_run(folder := RunFolder(path)):
+            records.append(_read(folder, str(folder.path.relative_to(root)) if folder.path != root else root.name))
+    require(records, f"There are no runs below {root}: train some with hydra.sweep.dir={root}.")
+    return records
+
+
+def _is_run(folder: RunFolder) -> bool:
+    """A `config.yaml` alone may be anyone's."""
+    if folder.checkpoint.exists() or folder.metrics.exists() or folder.failure.exists():
+        return True
+    return folder.config.is_file() and b"format_version" in folder.config.read_bytes()
+
+
+def _read(folder: RunFolder, name: str) -> Record:
+    record = Record(name, "unfinished", "no metrics yet: still running, or stopped and ready to resume")
+    try:
+        config = files.read(folder.config, "agent", "system", "cost", "seed")
+        record.seed, record.system_name = config["seed"], str(config["system"].get("name", "system"))
+        for key in ("system", "cost", "scored_on"):
+            record.problem |= {k: v for k, v in flatten(config.get(key), key).items() if k not in SAME_ANYWAY}
+        for key in ("agent", "train", "evaluation", "trained_on"):
+            record.method |= flatten(config.get(key), key)
+        if folder.metrics.exists():
+            record.results = Results.from_metrics(files.read(folder.metrics))
+            stable = record.results.own.stable
+            record.status, record.detail = ("finished", "") if stable else ("unstable", "its queues grow without bound")
+        elif folder.failure.exists():
+            record.status, record.detail = "failed", str(files.read(folder.failure, "message")["message"])
+    except InputError as error:
+        return Record(name, "damaged", str(error))
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        return Record(name, "damaged", f"its files lack what a run stores ({error!r})")
+    return record

@@ -1,0 +1,130 @@
+"""The report's tables. Seeds are the independent samples; every seed counts, the unstable ones too."""
+
+import itertools
+import math
+from collections import Counter
+
+import numpy as np
+
+from routing_rl.analysis.intervals import Interval, interval
+from routing_rl.comparison.grouping import Arm, Problem
+from routing_rl.comparison.records import Record
+from routing_rl.reporting.tables import MISSING, Table, number, ratio, span
+from routing_rl.runs.results import OPTIMAL, CurvePoint
+
+NEAR = 1.02
+MAX_PAIRED_ARMS = 8  # past this many, each is set against the best only
+
+
+def all_exact(*arms: Arm) -> bool:
+    return all(score.exact_cost is not None or not score.stable for arm in arms for score in arm.scores.values())
+
+
+def costs(arm: Arm) -> list[float]:
+    """By seed: all exact, or else all simulated."""
+    return [score.best_cost if all_exact(arm) else score.average_cost for score in arm.scores.values()]
+
+
+def mean_cost(arm: Arm) -> float | None:
+    return float(np.mean(costs(arm))) if arm.scores else None
+
+
+def cost_interval(arm: Arm) -> Interval | None:
+    """Across seeds; of the simulation, where all seeds gave one simulated figure (a single seed, or a replay)."""
+    values = costs(arm)
+    if not values or not np.isfinite(values).all():
+        return None
+    if len(set(values)) == 1 and not all_exact(arm):
+        return next(iter(arm.scores.values())).ci95
+    return interval(values)
+
+
+def first_for_good(curve: list[CurvePoint], target: float) -> CurvePoint | None:
+    """The point from which the cost stays at or below `target`."""
+    staying = list(itertools.takewhile(lambda point: point.cost <= target, reversed(curve)))
+    return staying[-1] if staying else None
+
+
+def _effort(arm: Arm, optimum: float | None) -> list[str]:
+    curves = [results.curve for results in arm.results if results.curve]
+    if optimum is None or not curves:
+        return [MISSING] * 3
+    points = [first_for_good(curve, optimum + (NEAR - 1) * abs(optimum)) for curve in curves]
+    events, seconds = np.median([(p.events, p.seconds) if p else (math.inf, math.inf) for p in points], axis=0)
+    reached = f"{sum(point is not None for point in points)}/{len(points)}"
+    return [reached, *((f"{events:,.0f}", number(seconds, 3)) if math.isfinite(events) else ("never", "never"))]
+
+
+def summary_table(problem: Problem) -> Table:
+    header = ["policy", "seeds", "other runs", "cost", "95% interval", "by", "/ optimum", "/ JSQ", "worst seed"]
+    header += ["worst cost", "within 2%", "events to 2%", "seconds to 2%"]
+    tails = any(score.jobs for arm in problem.arms for score in arm.scores.values())
+    jsq, rows = mean_cost(problem.jsq) if problem.jsq else None, []
+    for arm in problem.arms:
+        trouble = Counter(record.status for record in arm.records if record.status != "finished")
+        worst_cost, worst_seed = max(
+            zip(costs(arm), arm.scores, strict=True), default=(None, MISSING), key=lambda p: p[0]
+        )
+        mean, scores = mean_cost(arm), list(arm.scores.values())
+        row = [arm.label + " *" * any(score.knows_sizes for score in scores), str(len(scores))]
+        row += [", ".join(f"{count} {status}" for status, count in trouble.items()) or MISSING, number(mean, 5)]
+        row += [span(cost_interval(arm), 5), MISSING if not scores else "solver" if all_exact(arm) else "simulation"]
+        row += [ratio(mean, problem.optimum), ratio(mean, jsq), str(worst_seed), number(worst_cost, 5)]
+        row += _effort(arm, problem.optimum)
+        for name in ("mean_response_time", "p99_response_time") if tails else ():
+            values = [getattr(score, name) for score in scores]
+            row.append(number(float(np.mean(values))) if values and None not in values else MISSING)
+        rows.append(row)
+    return Table(problem.label, header + ["mean response", "p99 response"] * tails, rows)
+
+
+def paired_difference(first: Arm, second: Arm) -> tuple[int, float | None, Interval | None]:
+    """The seeds in common, and the mean of first minus second over them with its interval."""
+    pairs = [(first.scores[seed], second.scores[seed]) for seed in first.scores if seed in second.scores]
+    if not pairs or not all(a.stable and b.stable for a, b in pairs):
+        return len(pairs), None, None
+    exact = all_exact(first, second)
+    differences = [a.best_cost - b.best_cost if exact else a.average_cost - b.average_cost for a, b in pairs]
+    mean, (a, b) = float(np.mean(differences)), pairs[0]
+    # Seeds that replay one trace share its noise, so their spread alone would overstate what is known.
+    replay = "scored_on.trace" in next((arm.records[0].problem for arm in (first, second) if arm.records), {})
+    within = a.minus(b) if not exact and len(a.cost_samples) == len(b.cost_samples) else None
+    if len(pairs) == 1:
+        learned = any(results.stop_reason for arm in (first, second) for results in arm.results)
+        return 1, mean, None if learned else (mean, mean) if exact else within
+    low, high = interval(differences)
+    if replay and within is not None:
+        half_width = math.hypot(high - mean, (within[1] - within[0]) / 2)
+        low, high = mean - half_width, mean + half_width
+    return len(pairs), mean, (low, high)
+
+
+def paired_table(problem: Problem) -> Table:
+    arms = sorted((arm for arm in problem.arms if arm.scores), key=lambda arm: (not arm.records, mean_cost(arm)))
+    pairs = [(a, b) for a, b in itertools.combinations(arms, 2) if a.records and OPTIMAL not in (a.label, b.label)]
+    if sum(bool(arm.records) for arm in arms) > MAX_PAIRED_ARMS:
+        pairs = [(a, b) for a, b in pairs if a is arms[0]]
+    rows = []
+    for first, second in pairs:
+        seeds, mean, ends = paired_difference(first, second)
+        noise = 1e-4 * abs(mean_cost(first) or 0) * all_exact(first, second)  # of the solver
+        if ends is None:
+            verdict = "no seed in common" if not seeds else "unstable seeds" if mean is None else "too few seeds"
+        else:
+            verdict = "yes, lower" if ends[1] < -noise else "yes, higher" if ends[0] > noise else "no"
+        rows.append([first.label, second.label, str(seeds), number(mean, 3), span(ends, 3), verdict])
+    return Table(problem.label, ["policy", "against", "seeds", "cost difference", "95% interval", "significant"], rows)
+
+
+def runs_table(records: list[Record]) -> Table:
+    counts = Counter(record.status for record in records)
+    title = f"{len(records)} runs: " + ", ".join(f"{count} {status}" for status, count in counts.items())
+    rows = [[record.name, record.status, record.detail] for record in records if record.status != "finished"]
+    return Table(title, ["run", "status", "detail"], rows)
+
+
+def stacked(tables: list[Table]) -> Table:
+    """The tables of all problems as one, with the problem in the first column."""
+    header = max((table.header for table in tables), key=len, default=[])
+    rows = [[table.title, *row, *[MISSING] * (len(header) - len(row))] for table in tables for row in table.rows]
+    return Table("", ["problem", *header], rows)

@@ -1,0 +1,72 @@
+"""The agents that a run can name: learners, rules and the optimum."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from routing_rl.errors import InputError, require_choice
+from routing_rl.learning.nns import NNS
+from routing_rl.learning.paper import PaperNNS, PaperSGS
+from routing_rl.learning.rule import Learner
+from routing_rl.learning.search import Search
+from routing_rl.learning.sgs import SGS
+from routing_rl.policies import rules
+from routing_rl.policies.policy import Policy, check_policy
+from routing_rl.queueing.system import System
+from routing_rl.runs.results import OPTIMAL
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A policy class with nothing to train. It is given the system if it has a parameter of that name."""
+
+    name: str
+    make: Callable[..., Policy]
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def policy(self, system: System) -> Policy:
+        signature = inspect.signature(self.make)
+        arguments = self.settings | ({"system": system} if "system" in signature.parameters else {})
+        try:
+            signature.bind(**arguments)
+        except TypeError as error:
+            raise InputError(f"agent {self.name}: {error}; its parameters are {list(signature.parameters)}.") from error
+        policy = self.make(**arguments)
+        check_policy(policy, system.servers, self.name)
+        return policy
+
+
+@dataclass(frozen=True)
+class Optimal:
+    """The exact solver's optimal policy."""
+
+    name: str = OPTIMAL
+
+
+Agent = Learner | Rule | Optimal
+
+RULES = {
+    rule.name: rule
+    for rule in (
+        Rule("jsq", rules.JoinShortestQueue, {"tie_break": "first"}),
+        Rule("jsq_random", rules.JoinShortestQueue, {"tie_break": "random"}),
+        Rule("jsq_fastest", rules.JoinShortestQueue, {"tie_break": "fastest"}),
+        Rule("sed", rules.ShortestExpectedDelay, {"tie_break": "fastest"}),
+        Rule("power_of_d", rules.PowerOfD, {"d": 2}),
+        Rule("random_split", rules.RandomSplit),
+        Rule("round_robin", rules.RoundRobin),
+        Rule("least_work_left", rules.LeastWorkLeft),
+    )
+}
+LEARNERS: dict[str, Callable[[], Learner]] = {kind.name: kind for kind in (SGS, NNS, Search, PaperSGS, PaperNNS)}
+
+
+def named_agent(name: str) -> Agent:
+    """The agent of that name, with its default settings."""
+    require_choice(name, [*LEARNERS, *RULES, OPTIMAL], "agent")
+    return LEARNERS[name]() if name in LEARNERS else RULES.get(name, Optimal())
+
+
+def default_baselines(system: System) -> list[str]:
+    return ["jsq", "jsq_fastest", "sed", OPTIMAL if system.memoryless else "least_work_left"]

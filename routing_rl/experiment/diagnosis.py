@@ -1,0 +1,93 @@
+"""Applies the checks of `theory` to one run."""
+
+from typing import Any
+
+from torch import nn
+
+from routing_rl.errors import TooLargeError
+from routing_rl.experiment.experiment import Experiment
+from routing_rl.learning.nns import NNS
+from routing_rl.learning.paper import PaperNNS, PaperSettings, PaperSGS
+from routing_rl.learning.sgs import SGS
+from routing_rl.policies.linear import LinearPolicy
+from routing_rl.policies.network import Safeguarded
+from routing_rl.policies.policy import Policy
+from routing_rl.reporting.diagnostics import Curve, Diagnostics
+from routing_rl.theory import assumptions, mixing
+from routing_rl.theory.discounted import DiscountedOptimum
+from routing_rl.theory.drift import check_drift
+from routing_rl.theory.finding import NUMERICAL, Finding
+
+NEAR_BEST_FIT = 0.05  # distance from Q*, relative to Q*, that learned values may have beyond the best fit's
+VALUES = "Theorem 1: the values reach the best fit to Q*"
+
+
+class Diagnosis:
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment, self.optimum, self.obstacle = experiment, None, ""
+        self.settings = experiment.agent if isinstance(experiment.agent, PaperSettings) else PaperSettings()
+        try:
+            self.optimum = DiscountedOptimum(
+                experiment.system, experiment.cost, self.settings.discount, self.settings.charge_next
+            )
+        except TooLargeError as error:
+            self.obstacle = str(error).split(", over ")[0]
+
+    def track(self, value: nn.Module) -> dict[str, float]:
+        """Figures to log for the weights of one round."""
+        if self.optimum is None:
+            return {}
+        module = value[0] if isinstance(value, nn.ModuleList) else value
+        module = module.network if isinstance(module, Safeguarded) else module
+        distances = self.optimum.distances(lambda states: module(states.to(self.experiment.config.device)).cpu())
+        if self.settings is not self.experiment.agent:  # other agents' values have no level or unit to compare
+            del distances["value_distance"]
+        return {f"diagnostics/{name}": distance for name, distance in distances.items()}
+
+    def report(self, policy: Policy, history: list[dict[str, Any]]) -> Diagnostics:
+        system, agent, report = self.experiment.whole_system, self.experiment.agent, Diagnostics()
+        report.findings.append(assumptions.stabilisability(system.arrival_rate, system.job_rates))
+        if isinstance(policy, LinearPolicy):
+            report.findings += assumptions.assumption_1(policy.basis, self.experiment.cost, system.servers, system.load)
+        if isinstance(agent, PaperSGS | PaperNNS | SGS | NNS):
+            report.findings += assumptions.assumption_2(agent.step_power if isinstance(agent, PaperSGS) else 0)
+        if isinstance(policy, LinearPolicy) and system.memoryless and system.time_step is None:
+            findings, drift = check_drift(system, policy)
+            report.findings += findings
+            if drift:
+                report.curves["largest_drift"] = Curve("longest queue", list(range(len(drift))), drift)
+        if history:
+            self._report_values(report, policy, history)
+        if policy.stationary:
+            findings, curves = mixing.total_variation(system, policy)
+            report.findings += findings
+            for name, curve in curves.items():
+                report.curves[name] = Curve(name.rpartition("_")[2], list(range(len(curve))), curve)
+        if not policy.knows_sizes and system.load < 1:
+            finding, curve = mixing.running_mean(system, policy, self.experiment.config.seed)
+            report.findings.append(finding)
+            report.curves["running_mean_jobs"] = Curve("% of the simulation", list(range(2, 101, 2)), curve)
+        return report
+
+    def _report_values(self, report: Diagnostics, policy: Policy, history: list[dict[str, Any]]) -> None:
+        for name in ("value_distance", "scaled_value_distance", "wrong_action_share"):
+            if entries := [entry for entry in history if f"diagnostics/{name}" in entry["figures"]]:
+                distances = [entry["figures"][f"diagnostics/{name}"] for entry in entries]
+                report.curves[name] = Curve("training events", [entry["events"] for entry in entries], distances)
+        name = "value_distance" if "value_distance" in report.curves else "scaled_value_distance"
+        if self.optimum is None or name not in report.curves:
+            report.findings.append(Finding(VALUES, None, NUMERICAL, self.obstacle or "no round was evaluated"))
+            return
+        least, learned = 0.0, report.curves[name].y[-1]
+        if isinstance(policy, LinearPolicy):
+            best = self.optimum.best_fit(policy.basis)
+            report.best_fit_weights, least = best.weights.tolist(), self.optimum.distances(best)[name]
+        detail = (
+            f"{name.replace('_', ' ')} {learned:.3f}, best fit {least:.3f}; discount {self.settings.discount:g}, "
+            f"mass at the cut-off {self.optimum.cutoff_mass:.0e}"
+        )
+        # Agents that minimise the average cost do not aim at this Q*, and a heavy cut-off spoils it.
+        applies = name == "value_distance" and self.optimum.cutoff_mass < 1e-3
+        report.findings.append(
+            Finding(VALUES, learned <= least + NEAR_BEST_FIT if applies else None, NUMERICAL, detail)
+        )

@@ -1,0 +1,82 @@
+"""Everything that one run needs, built and checked before any work starts."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from routing_rl.analysis.evaluation import Evaluation
+from routing_rl.errors import require
+from routing_rl.experiment.agents import Agent, Optimal
+from routing_rl.experiment.settings import Logging, check_baselines, check_device, system_settings
+from routing_rl.experiment.targets import build_agent, checked, describe, instantiate
+from routing_rl.learning.rule import Learner
+from routing_rl.learning.trainer import Budget
+from routing_rl.queueing.costs import Cost, check_cost
+from routing_rl.queueing.system import System
+from routing_rl.runs.results import OPTIMAL
+
+
+@dataclass
+class Config:
+    """The schema of a run's `config.yaml`; the groups `agent`, `system` and `cost` have schemas of their own."""
+
+    agent: Any = None
+    system: Any = None
+    cost: Any = None
+    seed: int = 0
+    device: str = "cpu"
+    baselines: Sequence[str] | None = None
+    train: Budget = field(default_factory=Budget)
+    evaluation: Evaluation = field(default_factory=Evaluation)
+    log: Logging = field(default_factory=Logging)
+    scored_on: Any = None  # derived: which jobs of which trace
+    trained_on: Any = None  # derived: the settings under which a stored policy was made
+
+
+@dataclass
+class Experiment:
+    """`config` is the record; `agent`, `cost` and the systems are what it describes. Only a trace is split in two."""
+
+    config: Config
+    agent: Agent
+    cost: Cost
+    training_system: System
+    system: System
+    whole_system: System
+    notes: list[str]
+
+    @classmethod
+    def assemble(
+        cls, config: Config, agent: Agent, system: System, cost: Cost, split: bool, notes: Sequence[str] = ()
+    ) -> "Experiment":
+        require(isinstance(agent, Optimal) or agent.name != OPTIMAL, f"agent.name={OPTIMAL} is taken: choose another.")
+        check_device(config.device)
+        check_cost(cost, system.servers, config.device)
+        check_baselines(config.baselines or ())
+        training = scored = system
+        if system.trace is None:
+            config.evaluation.sizes(system)
+        else:
+            if split:
+                training, scored = map(system.facing, system.trace.split(config.system["train_share"]))
+            assert scored.trace is not None
+            config.scored_on = {"trace": system.trace.fingerprint, "jobs": len(scored.trace), "split": split}
+            require(
+                not (split and isinstance(agent, Learner)) or training.load < 1,
+                f"The part of the trace to train on has load {training.load:.3g}, so no policy is stable: raise "
+                "system.service_rates, or rescale the trace with system.load.",
+            )
+        return cls(config, agent, cost, training, scored, system, list(notes))
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any], split: bool = True) -> "Experiment":
+        """Build from plain settings. With `split`, a trace's earlier part is for training and the rest for scoring."""
+        config = checked(Config, settings | {"scored_on": None}, "")
+        agent, cost = build_agent(config.agent), instantiate(config.cost, "cost")
+        described = system_settings(config.system)
+        system, notes = described.build()
+        config.system = describe(asdict(described))
+        return cls.assemble(config, agent, system, cost, split, notes)
+
+    def record(self) -> dict[str, Any]:
+        return describe(asdict(self.config))

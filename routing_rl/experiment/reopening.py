@@ -1,0 +1,82 @@
+"""Runs that start from a stored one: resuming it, scoring its policy again, or diagnosing it."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from routing_rl.errors import require
+from routing_rl.experiment.diagnosis import Diagnosis
+from routing_rl.experiment.experiment import Experiment
+from routing_rl.experiment.running import Run, Say
+from routing_rl.experiment.stored import unpack_policy, unpacking
+from routing_rl.experiment.targets import require_trusted
+from routing_rl.learning.rule import Learner
+from routing_rl.learning.trainer import Trainer
+from routing_rl.reporting.diagnostics import Diagnostics
+from routing_rl.runs.folder import RunFolder
+
+FREE_ON_RESUME = ("train", "log", "evaluation", "baselines")
+
+
+def stored_settings(checkpoint: dict[str, Any], changes: Mapping[str, Any], trust: bool) -> dict[str, Any]:
+    """The checkpoint's settings with `changes`, whose keys are dotted paths."""
+    settings = copy.deepcopy(checkpoint["config"])
+    with unpacking():
+        require_trusted([settings[key] for key in ("agent", "cost") if key not in changes], trust)
+        require_trusted(checkpoint["policy"]["agent"], trust)
+    for key, value in changes.items():
+        *groups, name = key.split(".")
+        group = settings
+        for part in groups:
+            require(isinstance(group.get(part), dict), f"There is no setting {key} in the stored run.")
+            group = group[part]
+        group[name] = value
+    return settings
+
+
+def resumed_run(folder: RunFolder, changes: Mapping[str, Any], trust: bool, say: Say) -> Run:
+    checkpoint = folder.read_checkpoint()
+    before, settings = checkpoint["config"], stored_settings(checkpoint, changes, trust)
+    require(before["trained_on"] is None, f"{folder.path} only scored a policy: resume the run that trained it.")
+    experiment = Experiment.from_settings(settings, split=_was_split(before))
+    for key, value in experiment.record().items():
+        if key == "system" and "path" in value:  # a trace may move; `scored_on` shows that it is the same one
+            value = value | {"path": before[key].get("path")}
+        require(
+            key in FREE_ON_RESUME or value == before[key],
+            f"{'The trace' if key == 'scored_on' else key} differs from the stored run's. A resumed run may change "
+            f"only {', '.join(FREE_ON_RESUME)}: start a new run for anything else.",
+        )
+    return Run(experiment, say, resumed=checkpoint)
+
+
+def rescoring_run(folder: RunFolder, changes: Mapping[str, Any], trust: bool, say: Say) -> Run:
+    for key in changes:
+        require(key.split(".")[0] != "agent", f"run= already gives the policy: leave out {key}.")
+    checkpoint = folder.read_checkpoint()
+    before, settings = checkpoint["config"], stored_settings(checkpoint, changes, trust)
+    settings["trained_on"] = before["trained_on"] or {key: before[key] for key in ("system", "cost", "train")}
+    if settings["agent"].get("name") == "optimal":  # on another system it is not
+        settings["agent"]["name"] = "optimal_stored"
+    return Run(Experiment.from_settings(settings, split=False), say, stored=checkpoint["policy"])
+
+
+def diagnose_run(folder: RunFolder, trust: bool) -> Diagnostics:
+    checkpoint = folder.read_checkpoint()
+    settings = stored_settings(checkpoint, {"device": "cpu"}, trust)
+    experiment = Experiment.from_settings(settings, split=_was_split(settings))
+    diagnosis, history = Diagnosis(experiment), checkpoint["history"]
+    tracked = any(name.startswith("diagnostics/") for entry in history for name in entry["figures"])
+    repeatable = isinstance(experiment.agent, Learner) and checkpoint["config"]["device"] == "cpu"
+    if history and not tracked and diagnosis.optimum is not None and repeatable:
+        # Training is deterministic, so the weights of each round are had by running it again.
+        assert isinstance(experiment.agent, Learner)
+        trainer = Trainer(experiment.agent, experiment.training_system, experiment.cost, experiment.config.seed)
+        for entry in history:
+            trainer.train_round(experiment.config.train)
+            entry["figures"] = diagnosis.track(trainer.best)
+    return diagnosis.report(unpack_policy(checkpoint["policy"], trust), history)
+
+
+def _was_split(settings: dict[str, Any]) -> bool:
+    return settings["scored_on"] is None or bool(settings["scored_on"]["split"])

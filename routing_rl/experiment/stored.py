@@ -1,0 +1,62 @@
+"""A policy as a checkpoint keeps it: the agent's settings, the servers that it was made for, and its tensors."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from routing_rl.errors import InputError
+from routing_rl.experiment.agents import Optimal, Rule
+from routing_rl.experiment.targets import build_agent, require_trusted
+from routing_rl.learning.rule import Learner
+from routing_rl.policies.policy import Policy
+from routing_rl.policies.rules import ShortestExpectedDelay
+from routing_rl.policies.table import TablePolicy
+from routing_rl.queueing.system import System
+from routing_rl.runs.folder import RunFolder
+
+
+def pack_policy(agent_settings: dict[str, Any], system: System, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    # In jobs per unit time and below full load, so that the policy can be rebuilt without its trace.
+    servers = {
+        "arrival_rate": min(float(system.arrival_rate), sum(system.job_rates) * (1 - 1e-9)),
+        "service_rates": list(system.job_rates),
+        "groups": list(system.group_numbers),
+    }
+    return {"agent": agent_settings, "system": servers, "tensors": tensors}
+
+
+@contextmanager
+def unpacking() -> Iterator[None]:
+    """Turns what goes wrong with a checkpoint's content into a message."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+        raise InputError(f"The checkpoint is damaged or does not fit its agent ({error!r}): restore a copy.") from error
+
+
+def unpack_value(learner: Learner, packed: dict[str, Any]) -> nn.Module:
+    value = learner.make_value(packed["system"]["groups"], torch.Generator())
+    value.load_state_dict(packed["tensors"])
+    return value
+
+
+def unpack_policy(packed: dict[str, Any], trust: bool = False) -> Policy:
+    with unpacking():
+        require_trusted(packed["agent"], trust)
+        agent, system = build_agent(packed["agent"]), System(**packed["system"])
+        if isinstance(agent, Rule):
+            return agent.policy(system)
+        if isinstance(agent, Optimal):
+            return TablePolicy(packed["tensors"]["actions"], ShortestExpectedDelay(system))
+        return agent.make_policy(unpack_value(agent, packed))
+
+
+def load_policy(run: str | Path, trust: bool = False) -> Policy:
+    """The policy that the run's `metrics.json` scored. A run that uses your own classes needs `trust`."""
+    return unpack_policy(RunFolder(run).read_checkpoint()["policy"], trust)

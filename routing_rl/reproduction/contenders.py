@@ -1,0 +1,47 @@
+"""Trains the contenders of the paper's experiment, keeping each seed's weights after every round."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import nn
+
+from routing_rl.learning.paper import PaperSettings
+from routing_rl.learning.rule import Learner
+from routing_rl.learning.trainer import Budget, Trainer
+from routing_rl.policies.policy import Policy
+from routing_rl.queueing.costs import Cost
+from routing_rl.queueing.system import System
+
+
+@dataclass
+class Contender:
+    """`values[seed][round]` is the value module after that round, and `seconds[seed][round]` the time until then."""
+
+    learner: Learner
+    values: list[list[nn.Module]] = field(default_factory=list)
+    seconds: list[list[float]] = field(default_factory=list)
+
+    def policy(self, seed: int, number: int = -1) -> Policy:
+        value = self.values[seed][number]
+        return self.learner.make_policy(nn.ModuleList([value]) if isinstance(self.learner, PaperSettings) else value)
+
+
+def train_contender(learner: Learner, system: System, cost: Cost, seeds: int, say: Callable[[str], None]) -> Contender:
+    """The paper's agents run their seeds side by side, and each is charged the time of the whole batch."""
+    contender, side_by_side = Contender(learner), isinstance(learner, PaperSettings)
+    budget = Budget(max_queue=10**9)  # a seed that runs away is a result to report
+    for seed in range(1 if side_by_side else seeds):
+        trainer, values, seconds = Trainer(learner, system, cost, seed), [], []
+        while trainer.stop_reason(budget) is None:
+            trainer.train_round(budget)
+            values.append(
+                list(copy.deepcopy(trainer.best if isinstance(trainer.best, nn.ModuleList) else [trainer.best]))
+            )
+            seconds.append(trainer.progress.seconds)
+            if side_by_side and len(seconds) % 10 == 0:
+                say(f"{learner.name}: round {len(seconds)} of {trainer.rule.min_rounds}, {seconds[-1]:.0f} s")
+        contender.values += [list(run) for run in zip(*values, strict=True)]
+        contender.seconds += [seconds] * len(values[0])
+    say(f"{learner.name}: trained")
+    return contender

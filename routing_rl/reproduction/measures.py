@@ -1,0 +1,88 @@
+"""The measurements of the paper's experiment."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from routing_rl.analysis.evaluation import measure
+from routing_rl.analysis.exact import exact_cost
+from routing_rl.analysis.score import Score
+from routing_rl.analysis.warmup import warm_up
+from routing_rl.errors import TooLargeError
+from routing_rl.policies.policy import Policy
+from routing_rl.queueing.costs import Cost
+from routing_rl.queueing.epochs import EpochSimulator
+from routing_rl.queueing.system import System
+from routing_rl.randomness import stream
+
+WARMUP, REPLICAS, MAX_STATES = 500, 200, 30_000
+ROUND_TRIP = 1.0  # d_s; the paper gives neither it nor alpha_s, which is 1 here
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One policy. An unstable one has infinite costs."""
+
+    exact_cost: float
+    average_cost: float
+    discounted_cost: float
+    utility: float
+    idles: bool  # sends a job to the busy fastest server while the slowest is empty
+
+
+def true_cost(system: System, cost: Cost, policy: Policy) -> float:
+    """Exact; infinite for weights that have overflowed and for queues too long for a small box."""
+    if not policy.probabilities(torch.ones(1, system.servers, dtype=torch.long)).isfinite().all():
+        return math.inf
+    try:
+        return exact_cost(system, cost, policy, MAX_STATES).average_cost
+    except TooLargeError:
+        return math.inf
+
+
+def steady_states(system: System, cost: Cost, policy: Policy, count: int) -> Tensor:
+    """Independent states `[servers, count]` at transition epochs. Half take one more, as the chain has period 2."""
+    simulator = EpochSimulator(system, cost, count, stream(0, "samples"))
+    warm_up(simulator, policy, WARMUP)
+    path = simulator.run(policy, 1).experience.queues
+    return torch.cat([path[:, 0, : count // 2], path[:, 1, count // 2 :]], 1)
+
+
+def simulated(system: System, cost: Cost, policy: Policy, steps: int) -> Score:
+    """`steps` epochs (or time steps) in all, after the warm-up."""
+    return measure(
+        EpochSimulator(system, cost, REPLICAS, stream(0, "evaluation")), policy, WARMUP, steps // REPLICAS, 0
+    )
+
+
+def discounted_cost(system: System, cost: Cost, policy: Policy, starts: Tensor, discount: float) -> float:
+    simulator = EpochSimulator(system, cost, starts.shape[1], stream(0, "discounted"), charge_next=True)
+    simulator.queues = starts.clone(memory_format=torch.contiguous_format)
+    costs = simulator.run(policy, math.ceil(math.log(1e-5) / math.log(discount))).experience.costs
+    return float((discount ** torch.arange(len(costs)).double() @ costs).mean())
+
+
+def vegas_utility(system: System, policy: Policy) -> float:
+    """The time average of ln(window / (round trip + delay)), with the paper's window lambda and delay |x| / mu."""
+
+    def disutility(queue_lengths: Tensor) -> Tensor:
+        return ((ROUND_TRIP + queue_lengths.sum(1) / sum(system.service_rates)) / system.arrival_rate).log()
+
+    return -true_cost(system, disutility, policy)
+
+
+def measure_policy(
+    system: System, simulated_system: System, cost: Cost, policy: Policy, starts: Tensor, steps: int, discount: float
+) -> Measured:
+    if math.isinf(exact := true_cost(system, cost, policy)):
+        return Measured(math.inf, math.inf, math.inf, -math.inf, False)
+    one_at_fastest = torch.eye(system.servers, dtype=torch.long)[-1:]
+    return Measured(
+        exact,
+        simulated(simulated_system, cost, policy, steps).average_cost,
+        discounted_cost(simulated_system, cost, policy, starts, discount),
+        vegas_utility(system, policy),
+        idles=bool(policy.probabilities(one_at_fastest + torch.tensor([0, 1, 0]))[0, -1] > 0.5),
+    )

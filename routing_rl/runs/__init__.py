@@ -1,0 +1,1 @@
+"""What a run stores. Every format carries a version."""

@@ -1,0 +1,86 @@
+"""A run's folder."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from routing_rl.errors import InputError, require
+from routing_rl.runs import files
+
+
+class RunFolder:
+    """`metrics` exists once the run has finished, and then describes the policy in `checkpoint`."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.config = self.path / "config.yaml"
+        self.checkpoint = self.path / "checkpoint.pt"
+        self.metrics = self.path / "metrics.json"
+        self.earlier_metrics = self.path / "metrics.earlier.json"  # of a finished run that is being extended
+        self.failure = self.path / "failure.json"
+
+    def holds_run(self) -> bool:
+        return any(path.exists() for path in (self.config, self.checkpoint, self.metrics))
+
+    def event_files(self) -> list[Path]:
+        return [*self.path.glob("events.out.tfevents.*"), *self.path.glob("baseline_*/events.out.tfevents.*")]
+
+    @contextmanager
+    def claim(self, resume: bool = False, overwrite: bool = False) -> Iterator[None]:
+        """Hold the folder against other processes. A run in it is only continued or replaced when asked."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot create {self.path} ({error.strerror}): choose another folder.") from error
+        with self._lock():
+            if not resume and self.holds_run():
+                require(
+                    overwrite,
+                    f"{self.path} already holds a run: choose another folder, go on with resume={self.path}, "
+                    "or replace it with overwrite=true.",
+                )
+                derived = (self.path / name for name in ("policy.json", "policy.pt2"))
+                for path in (self.metrics, self.earlier_metrics, self.checkpoint, *derived, *self.event_files()):
+                    path.unlink(missing_ok=True)
+            yield
+
+    @contextmanager
+    def _lock(self) -> Iterator[None]:
+        if sys.platform == "win32":
+            yield
+            return
+        import fcntl
+
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"Another process is writing to {self.path}: wait, or use another folder.") from None
+            except OSError:
+                pass  # some network file systems have no locks
+            yield
+        finally:
+            os.close(descriptor)
+
+    def begin(self, config: dict[str, Any]) -> None:
+        files.write(self.config, config)
+        self.failure.unlink(missing_ok=True)
+
+    def record_failure(self, message: str) -> None:
+        files.write(self.failure, {"message": message})
+
+    def read_checkpoint(self) -> dict[str, Any]:
+        return files.read(self.checkpoint, "config", "policy", "trainer", "history")
+
+    def write_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        files.write(self.checkpoint, checkpoint)
+        if self.metrics.exists():
+            self.metrics.replace(self.earlier_metrics)
+
+    def finish(self, metrics: dict[str, Any]) -> None:
+        files.write(self.metrics, metrics)
+        self.earlier_metrics.unlink(missing_ok=True)

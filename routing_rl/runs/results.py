@@ -1,0 +1,78 @@
+"""The outcome of a run, and its form in `metrics.json`."""
+
+import math
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from routing_rl.analysis.score import Score
+
+OPTIMAL = "optimal"
+ALWAYS_WRITTEN = ("exact_cost",)
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    """The cost of the policy that the run would have delivered after so much training."""
+
+    events: int
+    seconds: float
+    cost: float
+
+
+@dataclass
+class Results:
+    """`policies[agent]` scores the run's own policy; the rest are the baselines that it met."""
+
+    agent: str
+    seed: int
+    policies: dict[str, Score]
+    train_seconds: float = 0.0
+    train_events: int = 0
+    stop_reason: str | None = None  # None if nothing was trained
+    notes: list[str] = field(default_factory=list)
+    curve: list[CurvePoint] = field(default_factory=list, repr=False)
+    maps: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def own(self) -> Score:
+        return self.policies[self.agent]
+
+    @property
+    def optimum(self) -> float | None:
+        return self.policies[OPTIMAL].exact_cost if OPTIMAL in self.policies else None
+
+    @property
+    def jsq(self) -> Score | None:
+        """JSQ with ties to the first server, which steps aside to `jsq_first` if the agent is another JSQ."""
+        return self.policies.get("jsq_first", self.policies.get("jsq"))
+
+    def to_metrics(self) -> dict[str, Any]:
+        policies = {
+            name: {key: value for key, value in asdict(score).items() if value is not None or key in ALWAYS_WRITTEN}
+            | {"stable": score.stable, "cost_samples": [float(f"{sample:.6g}") for sample in score.cost_samples]}
+            for name, score in self.policies.items()
+        }
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)} | {
+            "policies": policies,
+            "curve": [asdict(point) for point in self.curve],
+        }
+
+    @classmethod
+    def from_metrics(cls, metrics: dict[str, Any]) -> "Results":
+        policies = {name: _score(entry) for name, entry in metrics["policies"].items()}
+        curve = [
+            CurvePoint(point["events"], point["seconds"], math.inf if point["cost"] is None else point["cost"])
+            for point in metrics["curve"]
+        ]
+        known = {entry.name: metrics[entry.name] for entry in fields(cls)}
+        return cls(**known | {"policies": policies, "curve": curve})
+
+
+def _score(entry: dict[str, Any]) -> Score:
+    if not entry["stable"]:
+        return Score(knows_sizes=entry["knows_sizes"])
+    known: dict[str, Any] = {item.name: entry[item.name] for item in fields(Score) if item.name in entry}
+    for name, value in known.items():
+        if isinstance(value, list):
+            known[name] = tuple(value)
+    return Score(**known)
