@@ -82,7 +82,7 @@ class NeuralRule(SarsaRule):
     def begin_round(self, number: int, horizon: float) -> int:
         decay = 0.1 ** min(number / self.settings.anneal_rounds, 1)
         self.optimiser.param_groups[0]["lr"] = self.settings.learning_rate * decay
-        return 2 * super().begin_round(number, horizon)
+        return super().begin_round(number, horizon)
 
     def behaviour(self) -> NetworkPolicy:
         return NetworkPolicy(self.value, self.servers, self.temperature)

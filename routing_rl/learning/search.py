@@ -22,8 +22,8 @@ class Search(Learner):
     name: str = "search"
     basis: Any = field(default_factory=PowerBasis)
     population: int = 48  # candidates per round
-    replicas: int = 96  # per candidate; fewer past 16 servers
-    min_rounds: int = 24
+    replicas: int = 96  # per candidate; fewer past 4 servers
+    min_rounds: int = 24  # the length of the schedule
 
     def __post_init__(self) -> None:
         require_stabilising(self.basis)
@@ -59,9 +59,12 @@ class CrossEntropyRule(UpdateRule):
         self.mean = torch.full_like(value.weights, -1.5).detach()
         self.mean[:, -1] = 0
         # A server's speed scales all of its weights together, so they start out correlated.
-        self.covariance = (torch.eye(functions).to(self.mean) + 0.5).repeat(groups, 1, 1)
+        self.covariance = (0.5 * torch.eye(functions).to(self.mean) + 0.15).repeat(groups, 1, 1)
 
     def begin_round(self, number: int, horizon: float) -> int:
+        # A server that looks too dear is never tried, and then nothing tells its weights to come back. So for a while
+        # all are drawn towards their average, and only selection keeps them apart.
+        self.mean = self.mean.lerp(self.mean.mean(0), 0.15 * max(1 - number / (0.8 * self.min_rounds), 0))
         noise = normal(self.generator, self.copies // 2, *self.mean.shape, 1)
         noise = torch.cat([torch.zeros_like(noise[:1]), noise, -noise])[: self.copies]  # the first copy is the mean
         self.candidates = (self.mean + (torch.linalg.cholesky(self.covariance) @ noise)[..., 0]).clamp_(
@@ -87,6 +90,6 @@ class CrossEntropyRule(UpdateRule):
         moves = elite - self.mean
         spread = torch.einsum("e,egi,egj->gij", shares, moves, moves) + 1e-4 * torch.eye(moves.shape[2]).to(moves)
         self.mean = self.mean + torch.einsum("e,egi->gi", shares, moves)
-        self.covariance = self.covariance.lerp(spread, 0.3)
+        self.covariance = self.covariance.lerp(spread, 0.25)
         self.value.weights.copy_(self.mean.exp())
         return {"search_spread": float(self.covariance.diagonal(dim1=1, dim2=2).mean().sqrt())}

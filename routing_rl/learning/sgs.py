@@ -26,7 +26,7 @@ class SGS(SarsaSettings, Learner):
     name: str = "sgs"
     basis: Any = field(default_factory=PowerBasis)
     floor: float = 1e-3  # under each top weight, in units of the mean cost per decision
-    centring: float = 0.99  # share of the policy's mean gradient that the traces leave out; 0 gives plain traces
+    centring: float = 0.999  # share of the policy's mean gradient that the traces leave out; 0 gives plain traces
     memory: float = 0.7  # share of the preconditioner that an update keeps; 1 - memory acts as the step size
     damping: float = 10.0  # weight of the present marginal values, in observations
     max_divergence: float = 0.1  # Kullback-Leibler, between the policies after and before one update

@@ -47,7 +47,7 @@ class Progress:
     events: int = 0
     seconds: float = 0.0
     last_gain: int = 0  # the round that last improved the policy clearly
-    horizon: float = 1.0  # the variance of the number of jobs, which is of the order of the mixing time in arrivals
+    horizon: float = 1.0  # arrivals that it takes to see what a policy does
 
 
 class _Census:
@@ -57,7 +57,7 @@ class _Census:
         self.recent: deque[Experience] = deque(maxlen=1)
 
     def add(self, experience: Experience) -> None:
-        if self.recent.maxlen == 1 and experience.actions.numel() < 1000:
+        if self.recent.maxlen == 1 and len(experience.actions) == 1:
             self.recent = deque(maxlen=1000)
         self.recent.append(experience)
 
@@ -153,6 +153,7 @@ class Trainer:
         self.best.load_state_dict(self.value.state_dict())
 
     def _observe_horizon(self, experience: Experience) -> None:
+        """The variance of the number of jobs is of the order of the mixing time."""
         first_copy = experience.queues[:, :, : experience.queues.shape[2] // self.rule.copies]
         self.progress.horizon = max(float(first_copy.sum(0, dtype=torch.int32).float().var()), 1.0)
 

@@ -1,12 +1,15 @@
 """The neural value module of NNS, the safeguard around it, and its policy."""
 
 import copy
+import math
 
 import torch
 from torch import Tensor, nn
 
 from routing_rl.policies.policy import Policy, check_states, sample, softmin
 from routing_rl.queueing.simulator import Decision
+
+MAX_TABLE = 2**15
 
 
 class ValueNetwork(nn.Module):
@@ -60,15 +63,39 @@ class NetworkPolicy(Policy):
     def __init__(self, value: nn.Module, servers: int, temperature: float = 0.0) -> None:
         self.value = copy.deepcopy(value).eval().requires_grad_(False)
         self.servers, self.temperature = servers, temperature
+        self._sides = [0] * servers
+        self._table: Tensor | None = None
 
     def probabilities(self, queue_lengths: Tensor) -> Tensor:
         states = check_states(queue_lengths, self.servers)
         return softmin(self.value.to(states.device)(states.float()), self.temperature)
 
     def route(self, decision: Decision) -> Tensor:
-        if next(self.value.parameters()).device != decision.queues.device:
-            self.value.to(decision.queues.device)
-        values = self.value(decision.queues.float().T).T
+        queues = decision.queues
+        longest = queues.amax(1).tolist()
+        if any(length >= side for length, side in zip(longest, self._sides, strict=True)):
+            self._tabulate(longest, queues)
+        if self._table is None:
+            choices = self._choices(queues)
+        else:
+            choices = self._table.index_select(-1, (queues * self._strides).sum(0, dtype=torch.int32))
+        return sample(choices, decision.random()) if self.temperature > 0 else choices
+
+    def _choices(self, queues: Tensor) -> Tensor:
+        """Probabilities `[servers, batch]`, or at temperature 0 the chosen servers `[batch]`."""
+        values = self.value(queues.float().T).T
         if self.temperature > 0:
-            return sample(((values.amin(0) - values) / self.temperature).softmax(0), decision.random())
+            return ((values.amin(0) - values) / self.temperature).softmax(0)
         return values.min(0).indices
+
+    def _tabulate(self, longest: list[int], queues: Tensor) -> None:
+        """While the states met fit a small box, ask the network once for all of them instead of at every step."""
+        self.value.to(queues.device)
+        sides = [max(length + length // 4 + 2, side) for length, side in zip(longest, self._sides, strict=True)]
+        if math.prod(sides) > MAX_TABLE:
+            self._table, self._sides = None, [2**31] * self.servers
+            return
+        cells = torch.arange(math.prod(sides), dtype=torch.int32, device=queues.device)
+        self._sides, self._strides = sides, cells.new_tensor(cells.view(sides).stride())[:, None]
+        states = cells // self._strides % cells.new_tensor(sides)[:, None]
+        self._table = torch.cat([self._choices(part) for part in states.split(1024, 1)], -1)

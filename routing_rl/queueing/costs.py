@@ -60,7 +60,7 @@ def named_cost(cost: str | Cost) -> Cost:
 
 def cost_rates(cost: Cost, queues: Tensor) -> Tensor:
     """Apply `cost` to states in the simulator's layout, `[servers, ...]` to `[...]`."""
-    return cost(queues.reshape(len(queues), -1).float().T).float().view(queues.shape[1:])
+    return cost(queues.flatten(1).float().T).float().reshape(queues.shape[1:])
 
 
 def check_cost(cost: Cost, servers: int, device: torch.device | str = "cpu") -> None:

@@ -7,7 +7,7 @@ from routing_rl.errors import require
 from routing_rl.queueing.costs import Cost, cost_rates
 from routing_rl.queueing.simulator import Decision, Experience, Rollout, Router, Simulator
 from routing_rl.queueing.system import System
-from routing_rl.randomness import exponential, uniform
+from routing_rl.randomness import uniform
 
 
 class EpochSimulator(Simulator):
@@ -30,23 +30,25 @@ class EpochSimulator(Simulator):
         super().__init__(system, cost, replicas, generator)
         self.queues.random_(start_length + 1, generator=self.traffic)
         self.charge_next = charge_next
-        self.service_rates = self.rates[:, None]
+        # Event 0 is an arrival, and event n + 1 a completion at server n.
+        self.event_rates = torch.cat([self.rates.new_tensor([system.arrival_rate]), self.rates])[:, None]
+        self.event_numbers = torch.arange(system.servers + 1, device=self.device)[:, None]
+        self.always = torch.ones_like(self.queues[:1])
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def run(self, policy: Router, steps: int) -> Rollout:
-        queues = self.queues
-        states, actions, arrivals, holding = [queues], [], [], []
         advance = self._next_event if self.system.time_step is None else self._next_time_step
-        for step in range(steps):
-            actions.append(policy.route(Decision(queues, self._random, self.steps + step)))
-            arrives, departs, duration = advance(self.service_rates * (queues > 0))
-            queues = (queues - departs).scatter_add_(0, actions[-1][None], arrives[None])
-            states.append(queues)
+        states, actions, arrivals, holding = [self.queues], [], [], []
+        for step in range(self.steps, self.steps + steps):
+            queues = states[-1]
+            actions.append(policy.route(Decision(queues, self._random, step))[None])
+            happens, duration = advance(torch.cat([self.always, queues]).sign_() * self.event_rates)
+            arrives, departs = happens.split_with_sizes([1, len(queues)])
+            states.append((queues - departs).scatter_add_(0, actions[-1], arrives))
             arrivals.append(arrives)
             holding.append(duration)
-        path, chosen, routed = torch.stack(states, 1), torch.stack(actions), torch.stack(arrivals)
-        elapsed = torch.stack(holding)
-        self._finish(path, int(routed.sum()))
+        self.queues, self.steps, path = states[-1], self.steps + steps, torch.stack(states, 1)
+        chosen, routed, elapsed = (rows[0] if steps == 1 else torch.cat(rows) for rows in (actions, arrivals, holding))
         charged = path[:, 1:] if self.charge_next else path[:, :-1]
         return Rollout(
             Experience(path, chosen, cost_rates(self.cost, charged) * elapsed, elapsed),
@@ -55,17 +57,15 @@ class EpochSimulator(Simulator):
             routed=routed,
         )
 
-    def _next_event(self, busy_rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Whether a job arrives `[batch]`, which server completes one `[servers, batch]`, and after how long."""
-        ends = busy_rates.cumsum(0)
-        total = ends[-1] + self.system.arrival_rate
-        passed = (uniform(self.traffic, self.batch) * total >= ends).int()
-        departs = passed.diff(dim=0, prepend=torch.ones_like(passed[:1])).neg_()
-        return passed[-1], departs, exponential(self.traffic, self.batch) / total
+    def _next_event(self, rates: Tensor) -> tuple[Tensor, Tensor]:
+        """Race the events that are possible: 1 for the winner `[events, batch]`, and its time `[1, batch]`."""
+        duration, winner = torch.empty_like(rates).exponential_(generator=self.traffic).div_(rates).min(0, keepdim=True)
+        self.events += self.batch
+        return (winner == self.event_numbers).int(), duration
 
-    def _next_time_step(self, busy_rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _next_time_step(self, rates: Tensor) -> tuple[Tensor, Tensor]:
         """The same for a fixed step, in which each possible event happens with probability rate x step."""
         assert self.system.time_step is not None
-        draws = uniform(self.traffic, self.system.servers + 1, self.batch) / self.system.time_step
-        duration = torch.full_like(draws[0], self.system.time_step)
-        return (draws[0] < self.system.arrival_rate).int(), (draws[1:] < busy_rates).int(), duration
+        happens = (uniform(self.traffic, *rates.shape) < rates * self.system.time_step).int()
+        self.events += int(happens.sum())
+        return happens, torch.full_like(rates[:1], self.system.time_step)

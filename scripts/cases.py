@@ -1,0 +1,66 @@
+"""The systems that the studies use, and how their command lines name agents."""
+
+import ast
+import random
+from dataclasses import replace
+from typing import Any
+
+from routing_rl.experiment.agents import LEARNERS
+from routing_rl.learning.trainer import Budget, Trainer
+from routing_rl.policies.policy import Policy
+from routing_rl.queueing.costs import named_cost
+from routing_rl.queueing.system import System
+
+Case = tuple[System, str]  # and the name of its cost
+THREE, TWO = (0.5, 2.5, 5.0), (1.0, 5.0)
+
+NAMED: dict[str, Case] = {
+    "paper": (System(2, THREE), "log"),
+    "paper_linear": (System(2, THREE), "linear"),
+    "medium": (System(4, THREE), "linear"),
+    "heavy": (System(6.4, THREE), "linear"),
+    "heavy_log": (System(6.4, THREE), "log"),
+    "two": (System(4.8, TWO), "linear"),
+    "two_quadratic": (System(4.8, TWO), "quadratic"),
+    "twins": (System(1.6, (1, 1)), "linear"),
+}
+EXTREME: dict[str, Case] = {
+    "three_95": (System(7.6, THREE), "linear"),
+    **{f"two_95_{cost}": (System(5.7, TWO), cost) for cost in ("linear", "log", "quadratic")},
+}
+
+
+def random_case(number: int) -> Case:
+    """2 to 4 servers in any order, speeds up to 20:1, load 0.2 to 0.85, any unit of time, each cost in turn."""
+    draw = random.Random(f"system {number}")
+    spread, unit = draw.uniform(1.5, 20), 10 ** draw.uniform(-3, 3)
+    speeds = [1.0, spread, *(spread ** draw.random() for _ in range(number % 3))]
+    draw.shuffle(speeds)
+    system = System(draw.uniform(0.2, 0.85) * sum(speeds) * unit, [speed * unit for speed in speeds])
+    return system, ("log", "linear", "quadratic")[(number + number // 3) % 3]
+
+
+def select(names: list[str]) -> dict[str, Case]:
+    """By name; `named`, `random` (20 of them) and `extreme` stand for whole sets."""
+    sets = {"named": NAMED, "extreme": EXTREME, "random": {f"random_{n}": random_case(n) for n in range(20)}}
+    cases: dict[str, Case] = {}
+    for name in names:
+        if name.startswith("random_"):
+            cases[name] = random_case(int(name.removeprefix("random_")))
+        else:
+            cases |= sets[name] if name in sets else {name: (NAMED | EXTREME)[name]}
+    return cases
+
+
+def train(variant: str, system: System, cost: str, seed: int) -> tuple[Policy, float]:
+    """The policy and training seconds of `agent` or `agent:key=value`; `guard=False` takes the last weights."""
+    name, *changes = variant.split(":")
+    settings: dict[str, Any] = {
+        key: ast.literal_eval(value) for key, value in (change.split("=") for change in changes)
+    }
+    guarded = settings.pop("guard", True)
+    learner = replace(LEARNERS[name](), **settings)  # type: ignore[type-var]
+    trainer, budget = Trainer(learner, system, named_cost(cost), seed), Budget()
+    while trainer.stop_reason(budget) is None:
+        trainer.train_round(budget)
+    return trainer.policy() if guarded else learner.make_policy(trainer.value), trainer.progress.seconds
