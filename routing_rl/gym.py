@@ -70,7 +70,7 @@ class RoutingEnv(gymnasium.Env):
 
 
 class RoutingVectorEnv(gymnasium.vector.VectorEnv):
-    """`num_envs` systems in one tensor. With `max_episode_steps` all are truncated together, and reset at the next step."""
+    """`num_envs` systems in one tensor. All are truncated after `max_episode_steps`, and reset at the next step."""
 
     metadata: ClassVar[dict[str, Any]] = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}  # type: ignore[misc]
 

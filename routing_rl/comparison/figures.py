@@ -100,8 +100,9 @@ def sweeps(problems: list[Problem]) -> Iterator[bytes]:
         for group in group_by(problems, lambda problem: _without(problem.settings, key)):  # noqa: B023
             if len(group) > 1 and not key.startswith("cost."):  # different costs have different units
                 lines: dict[str, list[Point]] = {}
-                for problem, arm in ((problem, arm) for problem in group for arm in problem.arms):
-                    lines.setdefault(arm.label, []).append((problem.settings.get(key), arm))
+                for problem in group:
+                    for arm in problem.arms:
+                        lines.setdefault(arm.label, []).append((problem.settings.get(key), arm))
                 yield _sweep(f"{cost_name(group[0].settings)} cost: " + _names(group), key, lines)
     for problem in problems:
         arms = [arm for arm in problem.arms if arm.records]

@@ -106,7 +106,12 @@ class Run:
                 stack.enter_context(_recording_failure(folder))
                 folder.begin(self.experiment.record())
                 if self.fresh:
-                    plain = {"config": self.experiment.record(), "policy": self.packed, "trainer": None, "history": []}
+                    plain: dict[str, Any] = {
+                        "config": self.experiment.record(),
+                        "policy": self.packed,
+                        "trainer": None,
+                        "history": [],
+                    }
                     folder.write_checkpoint(self.training.checkpoint if self.training else plain)
             return self._execute(folder, stack)
 
@@ -159,7 +164,9 @@ class Run:
 
         for entry in training.history if board is not None else ():
             board.log_round(entry)
-        results.stop_reason = training.run(self.scorer, folder, on_round, self.diagnosis and self.diagnosis.track)
+        results.stop_reason = training.run(
+            self.scorer, folder, on_round, self.diagnosis.track if self.diagnosis else None
+        )
         progress, self.policy = training.trainer.progress, training.trainer.policy()
         results.train_seconds, results.train_events = progress.seconds, progress.events
         scored = (entry for entry in training.history if entry["cost"] is not None)

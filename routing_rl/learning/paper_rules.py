@@ -112,7 +112,7 @@ class RestrainedRule(EpochRule):
         td_error = td_target - (phi * self.by_server).sum((1, 2))
         step_size = settings.step_size / (1 + self.count / settings.step_delay) ** settings.step_power
         step = (step_size * td_error)[:, None, None] * phi
-        # A top weight on its floor gives x / 0: infinite if the step points down, and NaN, which fmax skips, if it is 0.
+        # A top weight on its floor gives x / 0: infinite if the step points down; NaN, which fmax skips, if it is 0.
         restraint = np.fmax.reduce(-step[..., -1] / (self.top - settings.floor), axis=1, initial=1)
         self.by_server += step / restraint[:, None, None]
         np.maximum(self.top, settings.floor, out=self.top)  # rounding only

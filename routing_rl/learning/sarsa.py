@@ -58,7 +58,7 @@ class SarsaRule(UpdateRule):
         return {"td_error": math.sqrt(sum(self.td_errors) / len(self.td_errors)), "temperature": self.temperature}
 
     def signal(self, values: Tensor) -> Tensor:
-        """What is fitted of values or features `[..., steps, batch]`: their contrast, or their departure from the mean."""
+        """What is fitted of values or features `[..., steps, batch]`: their contrast; unpaired, less their mean."""
         return pairs.contrast(values) if self.settings.paired else values - values.mean((-2, -1), keepdim=True)
 
     def costs(self, experience: Experience) -> Tensor:

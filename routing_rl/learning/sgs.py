@@ -63,7 +63,7 @@ class SemiGradientRule(SarsaRule):
 
     @torch.no_grad()
     def calibrate(self, experience: Experience) -> None:
-        self.value.weights *= cost_scale(experience)
+        self.value.weights.mul_(cost_scale(experience))
         self._tune(experience)
 
     def behaviour(self) -> LinearPolicy:

@@ -43,7 +43,7 @@ class MarkovSimulator(Simulator):
             ahead = path[:, :-1].gather(0, chosen[None])[0]
             services = (ahead + 1) * self.rates.reciprocal().index_select(0, chosen.view(-1)).view_as(chosen)
             # Under a fixed time step the job in service has one step's start on the newcomer.
-            return services if during is None else services - (ahead > 0) * self.system.time_step
+            return services - (ahead > 0) * self.system.time_step if self.system.time_step else services
 
         experience = Experience(path, chosen, costs, costs.new_tensor(gap).expand_as(costs))
         return Rollout(experience, lambda: path[:, 1:].sum(0, dtype=torch.int32) * gap, response)

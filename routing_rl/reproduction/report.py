@@ -55,6 +55,14 @@ def _seconds_to(training: Data, target: float) -> float:
     return float(np.median([point.seconds if point else math.inf for point in points]))
 
 
+def _distance(training: Data) -> str:
+    if "best_fit_distance" not in training:
+        return MISSING
+    distances = np.array(training["value_distances"])
+    spread = f"{number(distances.min(), 3)} to {number(distances.max(), 3)}"
+    return f"median {number(float(np.median(distances)), 3)}, {spread}; best fit {training['best_fit_distance']:.3f}"
+
+
 def claims_table(data: Data) -> Table:
     rows = []
     for linear, neural in (("sgs_paper", "nns_paper"), ("sgs", "nns")):
@@ -76,10 +84,7 @@ def claims_table(data: Data) -> Table:
                 "their ratio (paper: 5.7)": ratio(np.median(budgets[1]), np.median(budgets[0])),
                 "seconds to equal quality": " and ".join(number(t, 3) if t < math.inf else "never" for t in times),
                 "SGS seeds that leave a slow server idle": f"{_column(data, linear, 'idles').sum():.0f} of {len(costs)}",
-                "distance of SGS's values from Q*": _estimate(np.array(trainings[0]["value_distances"]))
-                + f"; best fit {trainings[0]['best_fit_distance']:.3f}"
-                if "best_fit_distance" in trainings[0]
-                else MISSING,
+                "distance of SGS's values from Q*": _distance(trainings[0]),
             }
         rows.append(measured)
     header = ["by exact average cost", "the paper's agents", "sgs and nns"]
@@ -87,11 +92,10 @@ def claims_table(data: Data) -> Table:
 
 
 def time_step_table(data: Data) -> Table:
-    rows = [
-        [name, number(row["exact_cost"]), number(row["average_cost"]), span(row["ci95"])]
-        + [ratio(row["average_cost"], row["exact_cost"])]
-        for name, row in data["time_step"].items()
-    ]
+    rows = []
+    for name, row in data["time_step"].items():
+        exact, stepped = row["exact_cost"], row["average_cost"]
+        rows.append([name, number(exact), number(stepped), span(row["ci95"]), ratio(stepped, exact)])
     return Table("A fixed time step of 0.1", ["policy", "exact cost", "with the step", "95% interval", "ratio"], rows)
 
 

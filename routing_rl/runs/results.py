@@ -65,7 +65,8 @@ class Results:
             for point in metrics["curve"]
         ]
         known = {entry.name: metrics[entry.name] for entry in fields(cls)}
-        return cls(**known | {"policies": policies, "curve": curve})
+        known.update(policies=policies, curve=curve)
+        return cls(**known)
 
 
 def _score(entry: dict[str, Any]) -> Score:

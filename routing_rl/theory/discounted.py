@@ -19,7 +19,7 @@ Values = Callable[[Tensor], Tensor]  # queue lengths to Q, both [batch, servers]
 
 
 class DiscountedOptimum:
-    """Q* `[servers, states]` with a discount per epoch, and the law d* of the epochs' states under its greedy policy."""
+    """Q* `[servers, states]` with a discount per epoch, and the law d* at epochs under its greedy policy."""
 
     def __init__(self, system: System, cost: Cost, discount: float, charge_next: bool = True) -> None:
         caps = [cap + 8 for cap in likely_caps(system, MAX_STATES, 1.2)]

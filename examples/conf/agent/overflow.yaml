@@ -1,0 +1,3 @@
+_target_: examples.own.Overflow
+name: overflow
+threshold: 2

@@ -1,0 +1,2 @@
+_target_: examples.own.waiting_jobs
+price: 1.0
