@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -65,13 +67,22 @@ def plain(config: DictConfig) -> dict[str, Any]:
 def launch(name: str, job: Callable[[DictConfig], None]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, instead of printing a traceback and exiting
     sys.argv[1:] = prepare(sys.argv[1:])
+
+    def task(config: DictConfig) -> None:
+        try:
+            job(config)
+        except (RoutingError, OSError) as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise  # the sweep goes on with its other jobs
+            sys.exit(f"error: {error}")
+
     try:
-        hydra.main(str(CONF), name, version_base="1.3")(job)()
+        hydra.main(str(CONF), name, version_base="1.3")(task)()
     except KeyboardInterrupt as stop:
         print("Stopped.", *getattr(stop, "__notes__", ()), file=sys.stderr)
         sys.exit(130 if type(stop) is KeyboardInterrupt else 143)
-    except Reported:
-        sys.exit("error: some jobs failed, as told above; the others' results are stored.")
+    except Reported as first:
+        sys.exit(f"error: jobs failed; the others are stored, and routing_rl.compare lists all. The first: {first}")
     except (RoutingError, HydraException, OmegaConfBaseException, OSError) as error:
         sys.exit(f"error: {_message(error)}")
 

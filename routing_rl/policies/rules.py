@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from routing_rl.errors import require_between, require_choice
+from routing_rl.errors import require, require_between, require_choice
 from routing_rl.policies.index import IndexPolicy
 from routing_rl.policies.policy import Policy, check_states
 from routing_rl.queueing.simulator import Decision
@@ -63,6 +63,7 @@ class PowerOfD(Policy):
     """The shortest of `d` queues drawn uniformly without replacement; ties at random."""
 
     def __init__(self, system: System, d: int = 2) -> None:
+        require(isinstance(d, int), f"agent.d is {d!r}: set it to a whole number.")
         require_between(d, 1, system.servers, "agent.d")
         self.servers = system.servers
         draws = math.comb(self.servers, d)

@@ -1,0 +1,53 @@
+"""A quick, seeded slice of the learning study."""
+
+import numpy as np
+import pytest
+
+import routing_rl as rl
+from routing_rl.analysis.evaluation import simulated_score
+from scripts.cases import select, train
+from scripts.study import study
+from scripts.versus_rules import SYSTEMS
+
+
+def ratios(agent, cases, seeds):
+    return np.array([ratio for runs in study([agent], cases, seeds).values() for ratio, _ in runs])
+
+
+def test_sgs_is_near_optimal_on_the_papers_system_on_every_seed():
+    found = ratios("sgs", select(["paper"]), 10)
+    assert found.min() > 0.9999 and np.median(found) < 1.005 and found.max() < 1.02
+
+
+def test_nns_is_near_optimal_on_the_papers_system_on_the_median_seed():
+    assert np.median(ratios("nns", select(["paper"]), 3)) < 1.02
+
+
+@pytest.mark.parametrize(
+    ("agent", "names", "limit"),
+    [
+        ("sgs", ["heavy_log", "two_quadratic", "twins", "random_1", "random_2", "random_3"], 1.02),
+        ("search", ["heavy_log", "random_1"], 1.01),
+        ("nns", ["two", "random_1"], 1.05),
+    ],
+)
+def test_the_defaults_serve_other_systems(agent, names, limit):
+    assert ratios(agent, select(names), 1).max() < limit
+
+
+@pytest.mark.parametrize(("unit", "rates"), [(1e3, [5, 0.5, 2.5]), (1e-3, [2.5, 5, 0.5])])
+def test_neither_the_unit_of_time_nor_the_order_of_servers_matters(unit, rates):
+    system = rl.System(6.4 * unit, [rate * unit for rate in rates])
+    assert rl.exact_cost(system, rl.LinearCost(), train("sgs", system, "linear", 0)[0]).average_cost < 1.01 * 5.1901
+
+
+@pytest.mark.parametrize(
+    ("name", "rule", "gain"), [("ten", rl.JoinShortestQueue, 0.02), ("lognormal", rl.ShortestExpectedDelay, 0)]
+)
+def test_sgs_beats_the_best_rule_where_there_is_no_exact_answer(name, rule, gain):
+    system, settings = SYSTEMS[name], rl.Evaluation(replicas=64, steps=4000)
+    learned = rl.fit(
+        system, cost="linear", budget=rl.Budget(rounds=6), evaluation=settings, baselines=[], log=rl.Logging(0)
+    )
+    best = simulated_score(system, rl.LinearCost(), rule(system, "fastest"), settings, 0)
+    assert learned.scores["sgs"].minus(best)[1] < -gain * best.average_cost
