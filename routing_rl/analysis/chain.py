@@ -70,7 +70,7 @@ class Chain:
         start = 0.5 ** self.states.sum(0) if guess is None else guess * leaving
         start /= start.sum()
         # The rank-one term fixes the scale of the otherwise singular balance equations.
-        visits = self._iterate(lambda v: v - jumps @ v + start * v.sum(), start, start, precision)
+        visits = self._iterate(lambda v: v - jumps @ v + start * v.sum(), jumps, start, start, precision)
         if visits is None:
             factors = self._factorise(sparse.eye_array(self.size) * (1 + 1e-12) - jumps)
             visits = factors.solve(factors.solve(start))  # inverse iteration
@@ -83,7 +83,7 @@ class Chain:
         """The solution `[size]` of Poisson's equation whose value in the empty state is the average cost."""
         jumps, leaving = self.jumps(routing)
         holding = 1 / leaving
-        values = self._iterate(lambda v: v - jumps @ v + holding * v[0], costs * holding, guess, precision)
+        values = self._iterate(lambda v: v - jumps @ v + holding * v[0], jumps, costs * holding, guess, precision)
         if values is None:
             first_column = sparse.csc_array(holding[:, None]) @ sparse.eye_array(1, self.size)
             values = self._factorise(sparse.eye_array(self.size) - jumps + first_column).solve(costs * holding)
@@ -99,10 +99,18 @@ class Chain:
         return np.pad(values.reshape(other.shape), widths, mode=fill).ravel()  # type: ignore[call-overload]
 
     def _iterate(
-        self, apply: Callable[[np.ndarray], np.ndarray], target: np.ndarray, guess: np.ndarray, precision: float
+        self,
+        apply: Callable[[np.ndarray], np.ndarray],
+        jumps: sparse.dia_array,
+        target: np.ndarray,
+        guess: np.ndarray,
+        precision: float,
     ) -> np.ndarray | None:
         """BiCGSTAB, restarted because it can break down or drift from the true residual; None if it stalls."""
         operator = linalg.LinearOperator((self.size, self.size), apply, dtype=np.float64)
+        # Each jump flips the parity of the total, so the spectrum is symmetric and one sweep folds it in half.
+        damped = 0.98 * jumps
+        sweep = linalg.LinearOperator(operator.shape, lambda v: v + damped @ v, dtype=np.float64)
         allowed, best = precision * np.linalg.norm(target), np.linalg.norm(target - apply(guess))
         for attempt in range(6):
             if best <= 10 * allowed and attempt:
@@ -110,7 +118,7 @@ class Chain:
             solver = linalg.bicgstab if attempt % 3 < 2 else linalg.lgmres
             steps = 200 + 8 * sum(self.caps) if solver is linalg.bicgstab else 10 + sum(self.caps) // 8
             with np.errstate(all="ignore"):
-                solution, _ = solver(operator, target, guess, rtol=precision, maxiter=steps)
+                solution, _ = solver(operator, target, guess, rtol=precision, maxiter=steps, M=sweep)
                 residual = np.linalg.norm(target - apply(solution))
             if residual < best:
                 guess, best = solution, residual

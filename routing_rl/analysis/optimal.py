@@ -13,7 +13,8 @@ from routing_rl.queueing.costs import Cost
 from routing_rl.queueing.system import System
 
 MAX_ITERATIONS = 100
-PRECISION = 1e-6  # relative change of the average cost at which the iteration has settled
+SMALL_BOX = 2_000
+PRECISION = 1e-6  # of each linear solve; the iteration has settled when it gains less than ten times this
 
 
 def solve_optimal(system: System, cost: Cost, max_states: int = truncation.MAX_STATES) -> tuple[TablePolicy, Exact]:
@@ -28,6 +29,8 @@ def solve_optimal(system: System, cost: Cost, max_states: int = truncation.MAX_S
         if caps == chain.caps:
             table = torch.from_numpy(actions.reshape(chain.shape)).to(torch.int8)
             return TablePolicy(table, ShortestExpectedDelay(system)), Exact.of(chain, mass, cost)
+        if chain.size < SMALL_BOX:  # overshooting is cheaper than one more box
+            caps = truncation.next_caps(chain, mass, reach=2.5, margin=30)
         truncation.check_size(caps, max_states)
         larger = Chain(system, caps)
         # Decisions near the old caps are bent by them, so only those well inside carry over.
@@ -50,8 +53,8 @@ def _policy_iteration(
     """Improve until the average cost stops falling. A full queue is chosen only when all are, so none sheds jobs."""
     average_cost, settled = np.inf, 0
     for _ in range(MAX_ITERATIONS):
-        values = chain.relative_values(_one_hot(chain, actions), costs, values, PRECISION / 10)
-        settled = settled + 1 if average_cost - values[0] <= PRECISION * abs(values[0]) else 0
+        values = chain.relative_values(_one_hot(chain, actions), costs, values, PRECISION)
+        settled = settled + 1 if average_cost - values[0] <= 10 * PRECISION * abs(values[0]) else 0
         average_cost = values[0]
         options = chain.after_routing(values)
         options[:, -1] = 0

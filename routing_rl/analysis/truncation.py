@@ -42,8 +42,8 @@ def check_size(caps: Sequence[int], max_states: int) -> None:
         raise TooLargeError(f"the chain needs about {size} states, over evaluation.max_states={max_states:,}")
 
 
-def next_caps(chain: Chain, mass: np.ndarray) -> tuple[int, ...]:
-    """Extend each queue's geometric tail to where it falls below the tolerance, at most doubling its cap."""
+def next_caps(chain: Chain, mass: np.ndarray, reach: float = 1, margin: float = 2) -> tuple[int, ...]:
+    """Extend each queue's geometric tail to the tolerance over `margin`, but by at most `reach` times its cap."""
     tolerance = LARGE_BOX_TOLERANCE if chain.size > LARGE_BOX else TOLERANCE
     caps = []
     for cap, marginal in zip(chain.caps, chain.marginals(mass), strict=True):
@@ -51,7 +51,7 @@ def next_caps(chain: Chain, mass: np.ndarray) -> tuple[int, ...]:
             # Measured well inside, because the cap itself bends the tail.
             near, far = cap // 3, max(cap * 2 // 3, cap // 3 + 1)
             slope = math.log(max(marginal[far], 1e-300) / max(marginal[near], 1e-300)) / (far - near)
-            needed = math.log(tolerance / 2 / marginal[cap]) / slope if slope < 0 else cap
-            cap += min(math.ceil(needed), cap)
+            needed = math.log(tolerance / margin / marginal[cap]) / slope if slope < 0 else cap
+            cap += math.ceil(min(needed, reach * cap))
         caps.append(cap)
     return tuple(caps)

@@ -63,12 +63,18 @@ class NetworkPolicy(Policy):
     def __init__(self, value: nn.Module, servers: int, temperature: float = 0.0) -> None:
         self.value = copy.deepcopy(value).eval().requires_grad_(False)
         self.servers, self.temperature = servers, temperature
+        self._device: torch.device | None = None
         self._sides = [0] * servers
         self._table: Tensor | None = None
 
     def probabilities(self, queue_lengths: Tensor) -> Tensor:
         states = check_states(queue_lengths, self.servers)
-        return softmin(self.value.to(states.device)(states.float()), self.temperature)
+        return softmin(self._values(states.float()), self.temperature)
+
+    def _values(self, lengths: Tensor) -> Tensor:
+        if lengths.device != self._device:  # the solver asks on the CPU, the simulator on its own device
+            self.value, self._device = self.value.to(lengths.device), lengths.device
+        return self.value(lengths)
 
     def route(self, decision: Decision) -> Tensor:
         queues = decision.queues
@@ -83,14 +89,13 @@ class NetworkPolicy(Policy):
 
     def _choices(self, queues: Tensor) -> Tensor:
         """Probabilities `[servers, batch]`, or at temperature 0 the chosen servers `[batch]`."""
-        values = self.value(queues.float().T).T
+        values = self._values(queues.float().T).T
         if self.temperature > 0:
             return ((values.amin(0) - values) / self.temperature).softmax(0)
         return values.min(0).indices
 
     def _tabulate(self, longest: list[int], queues: Tensor) -> None:
         """While the states met fit a small box, ask the network once for all of them instead of at every step."""
-        self.value.to(queues.device)
         sides = [max(length + length // 4 + 2, side) for length, side in zip(longest, self._sides, strict=True)]
         if math.prod(sides) > MAX_TABLE:
             self._table, self._sides = None, [2**31] * self.servers
