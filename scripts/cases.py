@@ -2,6 +2,7 @@
 
 import ast
 import random
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -53,7 +54,7 @@ def select(names: list[str]) -> dict[str, Case]:
 
 
 def train(variant: str, system: System, cost: str, seed: int) -> tuple[Policy, float]:
-    """The policy and training seconds of `agent` or `agent:key=value`; `guard=False` takes the last weights."""
+    """The policy and the CPU seconds of `agent` or `agent:key=value`; `guard=False` takes the last weights."""
     name, *changes = variant.split(":")
     settings: dict[str, Any] = {
         key: ast.literal_eval(value) for key, value in (change.split("=") for change in changes)
@@ -61,6 +62,7 @@ def train(variant: str, system: System, cost: str, seed: int) -> tuple[Policy, f
     guarded = settings.pop("guard", True)
     learner = replace(LEARNERS[name](), **settings)  # type: ignore[type-var]
     trainer, budget = Trainer(learner, system, named_cost(cost), seed), Budget()
+    started = time.process_time()
     while trainer.stop_reason(budget) is None:
         trainer.train_round(budget)
-    return trainer.policy() if guarded else learner.make_policy(trainer.value), trainer.progress.seconds
+    return trainer.policy() if guarded else learner.make_policy(trainer.value), time.process_time() - started
