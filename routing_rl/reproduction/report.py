@@ -83,7 +83,7 @@ def claims_table(data: Data) -> Table:
                 "seconds for the budgets, SGS and NNS": " and ".join(number(np.median(b), 3) for b in budgets),
                 "their ratio (paper: 5.7)": ratio(np.median(budgets[1]), np.median(budgets[0])),
                 "seconds to equal quality": " and ".join(number(t, 3) if t < math.inf else "never" for t in times),
-                "SGS seeds that leave a slow server idle": f"{_column(data, linear, 'idles').sum():.0f} of {len(costs)}",
+                "SGS seeds that pass an idle server": f"{_column(data, linear, 'idles').sum():.0f} of {len(costs)}",
                 "distance of SGS's values from Q*": _distance(trainings[0]),
             }
         rows.append(measured)
