@@ -94,6 +94,7 @@ def _replay(simulator: TraceSimulator, policy: Policy, jobs: int) -> Score:
     tally = _Tally(simulator)
     blocks = [torch.cat(tally.terms(simulator.run(policy, block)), 1).double() for block in simulator.blocks(jobs)]
     terms = torch.cat(blocks).cpu().numpy()
+    terms[-1, [0, 2]] += torch.cat(simulator.drain()).cpu().numpy()  # or a backlog left at the end would be free
     sections = np.array_split(terms, min(SECTIONS, jobs))
     quantiles = np.quantile(terms[:, 3], LEVELS), np.array([np.quantile(part[:, 3], LEVELS) for part in sections])
     return tally.score(np.array([part.sum(0) for part in sections]).T, quantiles, policy, settled=True)

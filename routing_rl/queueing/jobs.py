@@ -95,6 +95,14 @@ class JobSimulator(Simulator):
         )
         return cost, jobs
 
+    def drain(self) -> tuple[Tensor, Tensor]:
+        """Cost and jobs `[batch]` integrated until the jobs in the system have left, if no other came."""
+        leaving = self.queues.new_zeros(self.system.servers, *self.due.shape)
+        leaving.scatter_(0, self.due_server[None], self.due.isfinite().int()[None])
+        states = self.queues[:, :, None] - leaving.cumsum(2, dtype=torch.int32) + leaving
+        durations = self.due.diff(dim=1, prepend=self.clock.repeat(self.copies)[:, None]).nan_to_num_(0, 0)
+        return (cost_rates(self.cost, states) * durations).sum(1), (states.sum(0) * durations).sum(1)
+
     def _carry_over(self, instants: Tensor, server: Tensor, past: Tensor) -> None:
         """Keep the departures after the first `past` `[batch, 1]` of the sorted `instants`."""
         staying = torch.searchsorted(instants, torch.full_like(instants[:, :1], math.inf)) - past

@@ -95,7 +95,8 @@ def test_a_replay_equals_a_plain_loop_with_ties_and_zero_work(jobs, repeats):
     assert result.mean_response_time == pytest.approx((finishes - starts).mean())
     assert result.p99_response_time == pytest.approx(np.quantile(finishes - starts, 0.99))
     end = times[-1] * len(times) / (len(times) - 1)  # one mean gap after the last arrival
-    edges = np.unique(np.concatenate([starts, finishes, [end]]).clip(max=end))
+    edges = np.unique(np.concatenate([starts, finishes]))
     present = (starts <= edges[:-1, None]) & (edges[:-1, None] < finishes)
     squares = sum((present & (servers == server)).sum(1) ** 2 for server in range(3))
     assert result.average_cost == pytest.approx(squares @ np.diff(edges) / end, rel=1e-4)
+    assert result.mean_jobs == pytest.approx(len(times) / end * result.mean_response_time)
