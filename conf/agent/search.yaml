@@ -4,6 +4,6 @@ defaults:
 
 _target_: routing_rl.Search
 name: search
-population: 48  # candidates per round
-replicas: 96    # per candidate; fewer past 4 servers
-min_rounds: 24
+population: 64  # candidates per round
+replicas: 64    # per candidate; fewer past 4 servers
+min_rounds: 80

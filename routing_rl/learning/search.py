@@ -21,9 +21,9 @@ LOG_RANGE = 12.0  # log weights stay within this distance of 0, so that no top w
 class Search(Learner):
     name: str = "search"
     basis: Any = field(default_factory=PowerBasis)
-    population: int = 48  # candidates per round
-    replicas: int = 96  # per candidate; fewer past 4 servers
-    min_rounds: int = 24  # the length of the schedule
+    population: int = 64  # candidates per round
+    replicas: int = 64  # per candidate; fewer past 4 servers
+    min_rounds: int = 80  # the length of the schedule
 
     def __post_init__(self) -> None:
         require_stabilising(self.basis)
@@ -64,7 +64,7 @@ class CrossEntropyRule(UpdateRule):
     def begin_round(self, number: int, horizon: float) -> int:
         # A server that looks too dear is never tried, and then nothing tells its weights to come back. So for a while
         # all are drawn towards their average, and only selection keeps them apart.
-        self.mean = self.mean.lerp(self.mean.mean(0), 0.15 * max(1 - number / (0.8 * self.min_rounds), 0))
+        self.mean = self.mean.lerp(self.mean.mean(0), 0.15 * max(1 - number / (0.25 * self.min_rounds), 0))
         noise = normal(self.generator, self.copies // 2, *self.mean.shape, 1)
         noise = torch.cat([torch.zeros_like(noise[:1]), noise, -noise])[: self.copies]  # the first copy is the mean
         self.candidates = (self.mean + (torch.linalg.cholesky(self.covariance) @ noise)[..., 0]).clamp_(

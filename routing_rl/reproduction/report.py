@@ -114,10 +114,11 @@ def draw(data: Data) -> Figure:
     left.axhline(data["optimal_state_value"] / final_value, color="black", linewidth=0.8, label="exact optimum")
     right.axhline(1, color="black", linewidth=0.8)
     right.axhline(_column(data, "jsq", "exact_cost")[0] / optimum, color="grey", linestyle="--", label="jsq")
-    left.set(xlabel="training steps", ylabel="average state value / NNS's final one", yscale="symlog")
+    left.set(xlabel="training steps", ylabel="average state value / NNS's final one", yscale="log")
+    left.set_ylim(bottom=0.5)
     right.set(xlabel="training steps", ylabel="exact average cost / optimum", ylim=(0.8, 6))
-    left.legend()
-    right.legend()
+    left.legend(loc="center right")
+    right.legend(loc="center right")
     figure.suptitle("The paper's agents during training: median and quartiles over seeds")
     return figure
 
