@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import EngFormatter, LogFormatter, LogLocator
 
 from routing_rl.comparison.grouping import Arm, Problem, cost_name, differing, group_by, labels, show
 from routing_rl.comparison.statistics import cost_interval, mean_cost
 from routing_rl.reporting.maps import draw_maps
 
 MAX_MAPS = 6
+COLOURS = {"sgs": "C0", "nns": "C1", "search": "C2", "jsq": "C7", "jsq_fastest": "C5", "sed": "C4", "optimal": "black"}
 Point = tuple[Any, Arm]
 
 
@@ -26,6 +27,13 @@ def literal(text: str) -> str:
 def png(figure: Figure) -> bytes:
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
     return buffer.getvalue()
+
+
+def _colours(names: list[str]) -> dict[str, str]:
+    """The usual policies keep their colours from figure to figure."""
+    taken = {COLOURS.get(name) for name in names}
+    spare = itertools.cycle(f"C{number}" for number in range(10) if f"C{number}" not in taken)
+    return {name: COLOURS.get(name) or next(spare) for name in names}
 
 
 def _finish(figure: Figure, axes: Axes) -> bytes:
@@ -50,7 +58,7 @@ def learning_curves(problem: Problem) -> bytes | None:
     arms = [(arm, curves) for arm in problem.arms if (curves := [r.curve for r in arm.results if r.curve])]
     if not arms:
         return None
-    figure = Figure((10, 4), layout="constrained")
+    figure, colours = Figure((10, 4), layout="constrained"), _colours([arm.label for arm, _ in arms])
     for axes, axis in zip(figure.subplots(1, 2, sharey=True), ("events", "seconds"), strict=True):
         for arm, curves in arms:
             xs = [np.array([getattr(point, axis) for point in curve]) for curve in curves]
@@ -62,11 +70,10 @@ def learning_curves(problem: Problem) -> bytes | None:
                 for c, x in zip(curves, xs, strict=True)
             ]
             low, middle, high = np.min(held, 0), np.median(held, 0), np.max(held, 0)
-            (line,) = axes.step(grid, middle, where="post", label=literal(arm.label), marker="o", markevery=[-1])
+            colour = colours[arm.label]
+            axes.step(grid, middle, where="post", color=colour, label=literal(arm.label), marker="o", markevery=[-1])
             ceiling = max((cost for cost in np.ravel(held) if np.isfinite(cost)), default=0)
-            axes.fill_between(
-                grid, low, np.minimum(high, ceiling), step="post", color=line.get_color(), alpha=0.2, lw=0
-            )
+            axes.fill_between(grid, low, np.minimum(high, ceiling), step="post", color=colour, alpha=0.2, lw=0)
         rules = [arm for arm in problem.arms if arm.label in ("jsq_fastest", "sed")] + [problem.jsq] * bool(problem.jsq)
         for rule, style in zip(rules, ("-.", ":", "--"), strict=False):
             if rule and (cost := mean_cost(rule)) is not None and np.isfinite(cost):
@@ -74,6 +81,8 @@ def learning_curves(problem: Problem) -> bytes | None:
         if problem.optimum is not None:
             axes.axhline(problem.optimum, color="black", linewidth=0.8, label="optimum")
         axes.set(xscale="log", xlabel=f"training {axis}")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if np.ptp(np.log10(axes.get_xlim())) < 3 else (1,)))
+        axes.xaxis.set_major_formatter(EngFormatter(sep="") if axis == "events" else "{x:g}")
         axes.xaxis.set_minor_formatter("")
     figure.axes[0].set_ylabel("average cost")
     figure.suptitle(literal(problem.label))
@@ -127,13 +136,13 @@ def _sweep(title: str, key: str, lines: dict[str, list[Point]]) -> bytes:
     figure = Figure((7, 4.4), layout="constrained")
     axes = figure.add_subplot(title=literal(title), xlabel=literal(key), ylabel="average cost, with 95% interval")
     numeric = all(type(value) in (int, float) for points in lines.values() for value, _ in points)
+    colours = _colours(list(lines))
     for (label, points), marker in zip(lines.items(), itertools.cycle("osD^v<>")):
         points = sorted(points, key=lambda point: point[0]) if numeric else points
         means = np.array([mean_cost(arm) for _, arm in points], dtype=float)
         means[np.isinf(means)] = np.nan
         widths = np.array([(ends[1] - ends[0]) / 2 if (ends := cost_interval(arm)) else 0 for _, arm in points])
         values = [value if numeric else literal(show("", value)) for value, _ in points]
-        axes.errorbar(
-            values, means, np.nan_to_num(widths, posinf=0), label=literal(label), marker=marker, capsize=3, ms=4
-        )
+        widths = np.nan_to_num(widths, posinf=0)
+        axes.errorbar(values, means, widths, color=colours[label], label=literal(label), marker=marker, capsize=3, ms=4)
     return _finish(figure, axes)
