@@ -10,7 +10,7 @@ time_step: null   # train and simulate the paper's agents with its fixed step of
 hydra:
   help:
     header: |
-      Run the paper's experiment, and make its figure and its table. It takes most of an hour.
+      Run the paper's experiment, and make its figure and its table. It takes about 20 minutes.
 
         python -m routing_rl.reproduce
         python -m routing_rl.reproduce quick=true
