@@ -28,6 +28,8 @@ NAMED: dict[str, Case] = {
 EXTREME: dict[str, Case] = {
     "three_95": (System(7.6, THREE), "linear"),
     **{f"two_95_{cost}": (System(5.7, TWO), cost) for cost in ("linear", "log", "quadratic")},
+    "far_apart": (System(70, (1, 100)), "linear"),
+    "nearly_idle": (System(0.16, THREE), "log"),
 }
 
 
