@@ -65,10 +65,10 @@ def simulator() -> Rows:
     learned, lognormal = train("sgs", PAPER, "log", 0)[0], replace(HEAVY, work=routing_rl.Work("lognormal"))
     jsq, sgs = (event_rate(PAPER, policy, 8192, 600) for policy in (routing_rl.JoinShortestQueue(PAPER), learned))
     peer = ciw_rate(PAPER)
-    yield "events/s under JSQ, against Ciw", f"{jsq:,.0f}", f"{peer:,.0f}", jsq / peer, ">= 400"
-    yield "events/s under a learned policy, against JSQ", f"{sgs:,.0f}", f"{jsq:,.0f}", sgs / jsq, ">= 0.7"
+    yield "events/s under JSQ, against Ciw", f"{jsq:,.0f}", f"{peer:,.0f}", jsq / peer, "at least 400"
+    yield "events/s under a learned policy, against JSQ", f"{sgs:,.0f}", f"{jsq:,.0f}", sgs / jsq, "at least 0.7"
     ours, peer = event_rate(lognormal, routing_rl.JoinShortestQueue(HEAVY), 1024, 1000), ciw_rate(lognormal)
-    yield "events/s job by job, lognormal, against Ciw", f"{ours:,.0f}", f"{peer:,.0f}", ours / peer, ">= 50"
+    yield "events/s job by job, lognormal, against Ciw", f"{ours:,.0f}", f"{peer:,.0f}", ours / peer, "at least 50"
 
 
 def precision() -> Rows:
@@ -84,7 +84,7 @@ def precision() -> Rows:
 
     seconds, arrivals = timed(run)
     peer = 2 * arrivals / ciw_rate(HEAVY)  # the same measured arrivals at Ciw's rate, with its warm-up for free
-    yield "seconds to +-0.5% on `heavy`, against Ciw", f"{seconds:.2f}", f"{peer:.0f}", peer / seconds, ">= 100"
+    yield "seconds to +-0.5% on `heavy`, against Ciw", f"{seconds:.2f}", f"{peer:.0f}", peer / seconds, "at least 100"
 
 
 def _ppo_curve(seed: int, seconds: float = 40) -> list[CurvePoint]:
@@ -113,8 +113,8 @@ def training() -> Rows:
     fit = partial(routing_rl.fit, PAPER, baselines=[], evaluation=Evaluation(replicas=2, steps=1))
     sgs, nns = (seconds([fit(agent, seed=seed).results.curve for seed in range(5)]) for agent in ("sgs", "nns"))
     ppo = seconds([_ppo_curve(seed) for seed in range(3)])
-    yield "seconds to within 2% for good, `sgs` against PPO", f"{sgs:.3f}", f"{ppo:.1f}", ppo / sgs, ">= 25"
-    yield "the same, `sgs` against `nns`", f"{sgs:.3f}", f"{nns:.3f}", nns / sgs, ">= 5"
+    yield "seconds to within 2% for good, `sgs` against PPO", f"{sgs:.3f}", f"{ppo:.1f}", ppo / sgs, "at least 25"
+    yield "the same, `sgs` against `nns`", f"{sgs:.3f}", f"{nns:.3f}", nns / sgs, "at least 5"
 
 
 def _python(*arguments: str) -> str:
@@ -126,7 +126,13 @@ def _python(*arguments: str) -> str:
 def startup() -> Rows:
     bare = timed(partial(_python, "-c", "import torch"))[0]
     whole = timed(partial(_python, "-m", "routing_rl.train", "hydra.run.dir=FOLDER"))[0]
-    yield "seconds of the default command, against `import torch`", f"{whole:.1f}", f"{bare:.1f}", whole / bare, "<= 4"
+    yield (
+        "seconds of the default command, against `import torch`",
+        f"{whole:.1f}",
+        f"{bare:.1f}",
+        whole / bare,
+        "at most 4",
+    )
 
 
 def solver() -> Rows:
@@ -136,13 +142,13 @@ def solver() -> Rows:
         peer, cost = timed(partial(peers.relative_value_iteration, HEAVY, caps, 1e-5), 2)
         assert math.isclose(cost, exact.average_cost, rel_tol=5e-5), (cost, exact.average_cost)
         measure = f"seconds to the optimum of `heavy`, against value iteration on {name}"
-        yield measure, f"{seconds:.2f}", f"{peer:.2f}", peer / seconds, ">= 5"
+        yield measure, f"{seconds:.2f}", f"{peer:.2f}", peer / seconds, "at least 5"
 
 
 def _score_seconds(servers: int, replicas: int, steps: int) -> float:
     system = System(servers * 1.4, [1.0, 3.0] * (servers // 2))
     policy, settings = routing_rl.ShortestExpectedDelay(system), Evaluation(replicas, steps, warmup=2)
-    return timed(lambda: simulated_score(system, LINEAR, policy, settings, 0))[0]
+    return timed(lambda: simulated_score(system, LINEAR, policy, settings, 0), 7)[0]
 
 
 def scaling() -> Rows:
@@ -154,7 +160,7 @@ def scaling() -> Rows:
     }
     for name, sizes in steps.items():
         small, large = (_score_seconds(*size) for size in sizes)
-        yield f"seconds to score, 10x the {name}", f"{large:.2f}", f"{small:.2f}", large / small, "<= 12"
+        yield f"seconds to score, 10x the {name}", f"{large:.2f}", f"{small:.2f}", large / small, "at most 12"
     program = (
         "import routing_rl as r; s = r.System(2, [1, 3]); e = r.Evaluation(512, {});"
         "r.score(s, dict(jsq=r.JoinShortestQueue(s)), evaluation=e, baselines=[]);"
@@ -165,10 +171,10 @@ def scaling() -> Rows:
 
 
 def sweep() -> Rows:
-    command = ["-m", "routing_rl.train", "-m", "system=heavy", "seed=range(16)", "hydra.sweep.dir=FOLDER"]
+    command = ["-m", "routing_rl.train", "-m", "system=heavy", "seed=range(32)", "hydra.sweep.dir=FOLDER"]
     one = timed(partial(_python, *command), 1)[0]
     two = timed(partial(_python, *command, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"), 1)[0]
-    yield "seconds of a sweep of 16 runs, two cores against one", f"{two:.0f}", f"{one:.0f}", one / two, ">= 1.7"
+    yield "seconds of a sweep of 32 runs, two cores against one", f"{two:.0f}", f"{one:.0f}", one / two, "at least 1.7"
 
 
 def main() -> None:

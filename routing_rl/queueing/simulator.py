@@ -18,6 +18,10 @@ from routing_rl.randomness import draw_seed, stream
 
 BLOCK_ENTRIES = 2**18
 
+# glibc reuses freed memory only up to the largest allocation that it has seen freed (32 MiB at most). Without this
+# one, which is never touched, each block of a wide batch gets fresh pages from the system and pays to fault them in.
+torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
 
 class Decision(NamedTuple):
     """What a dispatcher knows when a job arrives."""
