@@ -63,8 +63,10 @@ def ciw_rate(system: System) -> float:
 
 def simulator() -> Rows:
     learned, lognormal = train("sgs", PAPER, "log", 0)[0], replace(HEAVY, work=routing_rl.Work("lognormal"))
-    jsq, sgs = (event_rate(PAPER, policy, 8192, 600) for policy in (routing_rl.JoinShortestQueue(PAPER), learned))
-    peer = ciw_rate(PAPER)
+    policies = (routing_rl.JoinShortestQueue(PAPER), learned)
+    turns = [[event_rate(PAPER, policy, 8192, 600) for policy in policies] for _ in range(5)]  # the machine drifts
+    jsq, sgs = map(max, zip(*turns, strict=True))
+    peer = max(ciw_rate(PAPER) for _ in turns)
     yield "events/s under JSQ, against Ciw", f"{jsq:,.0f}", f"{peer:,.0f}", jsq / peer, "at least 400"
     yield "events/s under a learned policy, against JSQ", f"{sgs:,.0f}", f"{jsq:,.0f}", sgs / jsq, "at least 0.7"
     ours, peer = event_rate(lognormal, routing_rl.JoinShortestQueue(HEAVY), 1024, 1000), ciw_rate(lognormal)
