@@ -66,8 +66,10 @@ def _execute(config: DictConfig, make_run: Callable[[], "Run"], resumed: "RunFol
             outcome = make_run().execute(folder, config.overwrite is True)
         print(f"\n{outcome}\nStored in {folder.path}", flush=True)
     except KeyboardInterrupt as stop:
-        if folder.checkpoint.exists():
+        if config.get("run") is None and folder.checkpoint.exists():
             stop.add_note(f"The run is saved; go on with: python -m routing_rl.train resume={folder.path}")
+        if sweep:
+            stop.add_note("The sweep's later jobs have not run: sweep their values into the same folder.")
         raise
     except Exception as error:
         if sweep and not folder.holds_run():  # so that the report can list it

@@ -118,7 +118,9 @@ def paired_table(problem: Problem) -> Table:
 
 def runs_table(records: list[Record]) -> Table:
     counts = Counter(record.status for record in records)
-    title = f"{len(records)} runs: " + ", ".join(f"{count} {status}" for status, count in counts.items())
+    title = f"{len(records)} run{'s' * (len(records) != 1)}: " + ", ".join(
+        f"{count} {status}" for status, count in counts.items()
+    )
     rows = [[record.name, record.status, record.detail] for record in records if record.status != "finished"]
     return Table(title, ["run", "status", "detail"], rows)
 

@@ -37,7 +37,7 @@ def stored_settings(checkpoint: dict[str, Any], changes: Mapping[str, Any], trus
 def resumed_run(folder: RunFolder, changes: Mapping[str, Any], trust: bool, say: Say) -> Run:
     checkpoint = folder.read_checkpoint()
     before, settings = checkpoint["config"], stored_settings(checkpoint, changes, trust)
-    require(before["trained_on"] is None, f"{folder.path} only scored a policy: resume the run that trained it.")
+    require(before["trained_on"] is None, f"{folder.path} only scores a policy: evaluate again, or resume its source.")
     experiment = Experiment.from_settings(settings, split=_was_split(before))
     for key, value in experiment.record().items():
         if key == "system" and "path" in value:  # a trace may move; `scored_on` shows that it is the same one

@@ -18,13 +18,14 @@ from routing_rl.learning.paper import PaperSettings
 from routing_rl.learning.rule import Learner
 from routing_rl.policies.policy import Policy
 from routing_rl.queueing.system import System
-from routing_rl.reporting.summary import describe_system, summary
+from routing_rl.reporting.summary import cautions, describe_system, summary
 from routing_rl.reporting.tables import number
 from routing_rl.runs.folder import RunFolder
 from routing_rl.runs.results import OPTIMAL, CurvePoint, Results
 
 Say = Callable[[str], None]
 CHARTED = ("jsq", "jsq_first", "jsq_fastest", OPTIMAL)
+LONG_SCORING = 30_000  # arrivals per replica
 
 
 @dataclass(repr=False)
@@ -113,6 +114,9 @@ class Run:
                         "history": [],
                     }
                     folder.write_checkpoint(self.training.checkpoint if self.training else plain)
+                for path in folder.exports:
+                    if not self.fresh and path.exists():
+                        self.say(f"{path} keeps the policy from before this resume: export again afterwards.")
             return self._execute(folder, stack)
 
     def _execute(self, folder: RunFolder | None, stack: ExitStack) -> Outcome:
@@ -126,7 +130,7 @@ class Run:
         own = {name: experiment.agent if config.trained_on is None else None}
         baselines, policies = score_baselines(scorer, config.baselines, own)
         self._tell_notes()
-        results, board = Results(name, config.seed, {}, notes=scorer.notes), None
+        results, board = Results(name, config.seed, {}), None
         if folder is not None and config.log.tensorboard:
             from routing_rl.reporting.board import Board
 
@@ -146,6 +150,7 @@ class Run:
         drawn = {name: self.policy} | {key: policies[key] for key in ("jsq", "jsq_first", OPTIMAL) if key in policies}
         results.maps = {key: found for key in drawn if (found := routing_map(experiment.system, drawn[key]))}
 
+        results.notes = [*scorer.notes, *cautions(experiment.system)]
         outcome = Outcome(self.policy, results, experiment.system)
         if folder is not None:
             folder.finish(results.to_metrics())
@@ -182,6 +187,11 @@ class Run:
                 self.say(f"The earlier jobs are for training; scores are on the last {len(scored):,}.")
             if experiment.system.load >= 1:
                 self.say("The load is 1 or more: the figures hold for this replay only, and grow with its length.")
+        elif (length := sum(experiment.config.evaluation.sizes(experiment.system)[1:])) > LONG_SCORING:
+            self.say(
+                f"This system settles slowly, so scoring each policy takes {length:,} arrivals per replica, baselines "
+                "first. Lower evaluation.warmup and evaluation.steps for a quicker, rougher answer."
+            )
         self._tell_notes()
 
     def _tell_notes(self) -> None:

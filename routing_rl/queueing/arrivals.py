@@ -35,6 +35,15 @@ class Arrivals:
             return self.burst_jobs / (self._burst_rate * self.burst_share)
         return self.period * rate if self.kind == "periodic" else 0.0
 
+    def backlog(self, rate: float, capacity: float) -> float:
+        """The jobs that pile up in a mean peak, while arrivals outrun `capacity`; 0 if they never do."""
+        if self.kind == "bursty":
+            return self.burst_jobs * max(1 - capacity / (rate * self._burst_rate), 0)
+        if self.kind != "periodic" or (spare := capacity / rate - 1) >= self.amplitude:
+            return 0.0
+        half = math.acos(spare / self.amplitude)  # of the angle that the wave spends above capacity
+        return rate * self.period / math.pi * (self.amplitude * math.sin(half) - spare * half)
+
     @property
     def _burst_rate(self) -> float:
         return self.burst_ratio / (1 + self.burst_share * (self.burst_ratio - 1))

@@ -10,6 +10,7 @@ from routing_rl.queueing.trace import Trace
 from routing_rl.queueing.work import Work
 
 MAX_SERVERS = 10_000
+MAX_BACKLOG = 5_000  # every replica holds each waiting job, and sorts them all at each block of steps
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,11 @@ class System:
             self.load < 1 - 1e-12 or self.trace is not None,
             f"system.arrival_rate ({self.arrival_rate:g}) is not below the total capacity "
             f"({sum(self.service_rates):g}), so no policy is stable: lower it or raise system.service_rates.",
+        )
+        require(
+            self.backlog <= MAX_BACKLOG,
+            f"At their peak the arrivals outrun the servers by about {self.backlog:,.0f} jobs, and the limit is "
+            f"{MAX_BACKLOG:,}: make the peaks lower or shorter in system.arrivals, or raise system.service_rates.",
         )
         require(
             self.groups is None or len(self.groups) == self.servers,
@@ -75,6 +81,11 @@ class System:
     @property
     def load(self) -> float:
         return self.arrival_rate / sum(self.job_rates)
+
+    @property
+    def backlog(self) -> float:
+        """The jobs that a mean peak of the arrival pattern piles up under any policy."""
+        return self.arrivals.backlog(self.arrival_rate, sum(self.service_rates)) if self.trace is None else 0.0
 
     @property
     def memoryless(self) -> bool:

@@ -1,5 +1,7 @@
 """The table and the remarks that end a run."""
 
+import math
+
 import numpy as np
 
 from routing_rl.analysis.score import Score
@@ -12,7 +14,8 @@ MAX_SHARES = 12
 
 def describe_system(system: System) -> str:
     rates = ", ".join(f"{rate:g}" for rate in system.service_rates[:MAX_SHARES])
-    servers = f"{system.servers} servers" + (f" (rates {rates})" if system.servers <= MAX_SHARES else "")
+    servers = f"{system.servers} server{'s' * (system.servers > 1)}"
+    servers += f" (rates {rates})" if system.servers <= MAX_SHARES else ""
     if (trace := system.trace) is not None:
         return (
             f"{servers}; {len(trace):,} jobs over {trace.span:,.6g} s, load {system.load:.3f}, "
@@ -75,5 +78,21 @@ def remarks(results: Results) -> list[str]:
     return lines
 
 
+def cautions(system: System) -> list[str]:
+    """What about a valid system would make its figures mislead."""
+    lines = []
+    if math.isinf(system.work.variance) and (system.trace is None or system.trace.work is None):
+        lines.append(
+            "At system.work.shape 2 or less the long-run mean response time and number of jobs are infinite: the "
+            "means shown grow with the run, and their intervals do not hold. Compare the quantiles."
+        )
+    if system.backlog >= 1:
+        lines.append(f"At their peak the arrivals outrun the servers, by about {system.backlog:,.0f} jobs.")
+    if len(set(zip(system.group_numbers, system.service_rates, strict=True))) > len(set(system.group_numbers)):
+        lines.append("system.groups joins servers of unequal rates, which sgs and search then cannot tell apart.")
+    return lines
+
+
 def summary(results: Results, system: System) -> str:
-    return "\n".join([score_table(results, system).text(), "", *map(printable, remarks(results))]).rstrip()
+    lines = [*remarks(results), *cautions(system)]
+    return "\n".join([score_table(results, system).text(), "", *map(printable, lines)]).rstrip()

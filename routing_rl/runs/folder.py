@@ -21,6 +21,7 @@ class RunFolder:
         self.metrics = self.path / "metrics.json"
         self.earlier_metrics = self.path / "metrics.earlier.json"  # of a finished run that is being extended
         self.failure = self.path / "failure.json"
+        self.exports = (self.path / "policy.json", self.path / "policy.pt2")
 
     def holds_run(self) -> bool:
         return any(path.exists() for path in (self.config, self.checkpoint, self.metrics))
@@ -42,8 +43,7 @@ class RunFolder:
                     f"{self.path} already holds a run: choose another folder, go on with resume={self.path}, "
                     "or replace it with overwrite=true.",
                 )
-                derived = (self.path / name for name in ("policy.json", "policy.pt2"))
-                for path in (self.metrics, self.earlier_metrics, self.checkpoint, *derived, *self.event_files()):
+                for path in (self.metrics, self.earlier_metrics, self.checkpoint, *self.exports, *self.event_files()):
                     path.unlink(missing_ok=True)
             yield
 

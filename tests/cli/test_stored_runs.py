@@ -75,6 +75,14 @@ def test_exported_json_decides_as_the_trained_policy_does(finish, command):
     ).tolist()
 
 
+def test_an_export_that_is_not_the_scored_policy_is_pointed_out(finish, command):
+    finish("train", "run", *QUICK)
+    assert "not finished" not in command("export", "run=run").err
+    assert "export again" in command("train", "resume=run", "train.rounds=3").err
+    Path("run/metrics.json").unlink()
+    assert "not finished" in command("export", "run=run").err
+
+
 def test_an_exported_softmax_keeps_its_probabilities(finish, command):
     finish(
         "train",

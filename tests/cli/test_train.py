@@ -89,6 +89,21 @@ def test_a_loss_and_an_unstable_policy_are_said_plainly(command, tmp_path):
     assert (entry["average_cost"], entry["stable"]) == (None, False)
 
 
+@pytest.mark.parametrize(
+    ("settings", "caution"),
+    [
+        ({"work": rl.Work("pareto", shape=1.5)}, "infinite"),
+        ({"arrivals": rl.Arrivals("bursty", burst_ratio=100, burst_share=0.1)}, "outrun"),
+        ({"groups": "abb"}, "unequal rates"),
+    ],
+)
+def test_a_system_whose_figures_mislead_gets_a_caution(settings, caution):
+    quick = {"evaluation": rl.Evaluation(8, 50, 50), "baselines": []}
+    outcome = rl.fit(rl.System(2, PAPER.service_rates, **settings), "sed", **quick)
+    assert caution in str(outcome) and caution in outcome.results.notes[-1]
+    assert caution not in str(rl.fit(PAPER, "sed", **quick))
+
+
 def test_a_run_goes_on_without_the_solver(finish):
     metrics = finish("train", "run", "system=ten", "agent=sed", "evaluation.warmup=100")
     assert "optimal" not in metrics["policies"] and metrics["policies"]["sed"]["exact_cost"] is None
@@ -107,6 +122,7 @@ def test_a_run_goes_on_without_the_solver(finish):
         ("system.service_rates=5", "system.service_rates"),
         ("system.groups=[1]", "system.groups"),
         ("system.work.kind=odd", "system.work.kind"),
+        ("system=heavy system.arrivals.kind=periodic system.arrivals.period=1e6", "system.arrivals"),
         ("system.time_step=1", "system.time_step"),
         ("agent.discount=1.5", "agent.discount"),
         ("agent=sgs_paper agent.discount=1", "agent.discount"),

@@ -100,3 +100,10 @@ def test_a_replay_equals_a_plain_loop_with_ties_and_zero_work(jobs, repeats):
     squares = sum((present & (servers == server)).sum(1) ** 2 for server in range(3))
     assert result.average_cost == pytest.approx(squares @ np.diff(edges) / end, rel=1e-4)
     assert result.mean_jobs == pytest.approx(len(times) / end * result.mean_response_time)
+
+
+@pytest.mark.parametrize("capacity", [11, 14, 16])
+def test_the_backlog_of_a_wave_is_its_area_above_capacity(capacity):
+    rates = 10 * (1 + 0.5 * np.sin(np.linspace(0, math.tau, 10**5)))
+    area = (rates - capacity).clip(min=0).mean() * 300
+    assert Arrivals("periodic", amplitude=0.5, period=300).backlog(10, capacity) == pytest.approx(area, rel=1e-3)

@@ -25,7 +25,7 @@ def test_a_version_1_run_loads_reports_and_resumes(agent, tmp_path):
     stored = json.loads((folder / "metrics.json").read_text())
     exact = rl.exact_cost(rl.System(2, [0.5, 2.5, 5]), rl.LogCost(), rl.load_policy(folder))
     assert exact.average_cost == pytest.approx(stored["policies"][agent]["exact_cost"], rel=1e-4)
-    assert "1 runs: 1 finished" in rl.report(tmp_path).read_text()
+    assert "1 run: 1 finished" in rl.report(tmp_path).read_text()
     assert len(rl.resume(folder, budget=rl.Budget(rounds=3)).results.curve) == (3 if stored["curve"] else 0)
 
 
