@@ -44,7 +44,7 @@ def test_a_rare_code_page_is_asked_for(read, refusal):
         (b"time\n5\n5.0\n", "are equal"),
         (bytes(range(256)), "Save the log as CSV"),
         (b"PK\x03\x04abc", "Excel"),
-        (gzip.compress(LOG.encode())[:-6], "gzip data is cut short"),
+        (gzip.compress(LOG.encode(), mtime=0)[:-6], "gzip data is cut short"),
         (b"\x1f\x8bnot gzip at all", "gzip data"),
     ],
 )
