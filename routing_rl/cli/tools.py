@@ -26,12 +26,15 @@ def export(config: DictConfig) -> None:
     from routing_rl.runs.folder import RunFolder
     from routing_rl.runs.portable import export_policy
 
-    run = _path(config, "run")
+    folder = RunFolder(_path(config, "run"))
     out = None if config.out is None else _path(config, "out")
     require(out is None or not out.exists() or config.overwrite is True, f"{out} exists: add overwrite=true.")
-    print(f"Wrote {export_policy(load_policy(run, config.trust is True), run, out)}")
-    if not RunFolder(run).metrics.exists():
-        print(f"{run} has not finished: this is the policy of its last checkpoint, not yet scored.", file=sys.stderr)
+    print(f"Wrote {export_policy(load_policy(folder.path, config.trust is True), folder, out)}")
+    if not folder.metrics.exists():
+        print(
+            f"{folder.path} has not finished: this is the policy of its last checkpoint, not yet scored.",
+            file=sys.stderr,
+        )
 
 
 def diagnose(config: DictConfig) -> None:

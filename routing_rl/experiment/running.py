@@ -114,8 +114,8 @@ class Run:
                         "history": [],
                     }
                     folder.write_checkpoint(self.training.checkpoint if self.training else plain)
-                for path in folder.exports:
-                    if not self.fresh and path.exists():
+                else:
+                    for path in folder.exports():
                         self.say(f"{path} keeps the policy from before this resume: export again afterwards.")
             return self._execute(folder, stack)
 

@@ -21,10 +21,14 @@ class RunFolder:
         self.metrics = self.path / "metrics.json"
         self.earlier_metrics = self.path / "metrics.earlier.json"  # of a finished run that is being extended
         self.failure = self.path / "failure.json"
-        self.exports = (self.path / "policy.json", self.path / "policy.pt2")
+        self.linear_export = self.path / "policy.json"
+        self.network_export = self.path / "policy.pt2"
 
     def holds_run(self) -> bool:
         return any(path.exists() for path in (self.config, self.checkpoint, self.metrics))
+
+    def exports(self) -> list[Path]:
+        return [path for path in (self.linear_export, self.network_export) if path.exists()]
 
     def event_files(self) -> list[Path]:
         return [*self.path.glob("events.out.tfevents.*"), *self.path.glob("baseline_*/events.out.tfevents.*")]
@@ -43,7 +47,7 @@ class RunFolder:
                     f"{self.path} already holds a run: choose another folder, go on with resume={self.path}, "
                     "or replace it with overwrite=true.",
                 )
-                for path in (self.metrics, self.earlier_metrics, self.checkpoint, *self.exports, *self.event_files()):
+                for path in (self.metrics, self.earlier_metrics, self.checkpoint, *self.exports(), *self.event_files()):
                     path.unlink(missing_ok=True)
             yield
 

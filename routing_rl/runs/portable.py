@@ -13,6 +13,7 @@ from routing_rl.policies.linear import LinearPolicy
 from routing_rl.policies.network import NetworkPolicy
 from routing_rl.policies.policy import Policy, softmin
 from routing_rl.runs import files
+from routing_rl.runs.folder import RunFolder
 
 RULE = (
     "The marginal value of server n with x jobs is the sum over j of weights[n][j] * ((x + 1) ** exponents[j] - "
@@ -30,17 +31,17 @@ class _Probabilities(nn.Module):
         return softmin(self.value(queue_lengths.float()), self.temperature)
 
 
-def export_policy(policy: Policy, folder: Path, out: Path | None = None) -> Path:
+def export_policy(policy: Policy, folder: RunFolder, out: Path | None = None) -> Path:
     """Write `policy.json` or `policy.pt2` in `folder`, or to `out`, and return the path."""
     if isinstance(policy, LinearPolicy):
         if not isinstance(policy.basis, PowerBasis):
             raise InputError("Only a basis of powers can be written as JSON: train with agent.basis.exponents.")
-        out = out or folder / "policy.json"
+        out = out or folder.linear_export
         require(out.suffix == ".json", f"out is {out}: a linear policy is JSON, so end the name in .json.")
         formula = {"exponents": list(policy.basis.exponents), "weights": policy.weights.tolist()}
         files.write(out, {"kind": "linear", "rule": RULE, "temperature": policy.temperature, **formula})
     elif isinstance(policy, NetworkPolicy):
-        out = out or folder / "policy.pt2"
+        out = out or folder.network_export
         require(out.suffix == ".pt2", f"out is {out}: a network is a PyTorch program, so end the name in .pt2.")
         example = torch.zeros(2, policy.servers, dtype=torch.long)
         program = torch.export.export(
