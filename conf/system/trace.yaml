@@ -18,6 +18,7 @@ train_share: 0.7  # train learns on this earlier share of the jobs, and scores o
 time_column: null
 date_column: null
 work_column: null  # without one, work is drawn as `work` says
+size_column: null  # a dispatcher's guess of each job's work
 time_unit: null
 day_first: null
 decimal: null

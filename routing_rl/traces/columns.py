@@ -49,8 +49,9 @@ class Table:
         positions = locate(header, line, format)
         columns = {role: Column(header[position], self.lines, delimiter) for role, position in positions.items()}
         self.time, self.date, self.work = columns["time"], columns.get("date"), columns.get("work")
+        self.size = columns.get("size")
         # Each column with its position in the header, the times first.
-        self.sources = [(positions[role], columns[role]) for role in ("time", "date", "work") if role in columns]
+        self.sources = [(positions[role], columns[role]) for role in ("time", "date", "work", "size") if role in columns]
 
     def start_row(self, line: int) -> None:
         if len(self.lines) == self.max_rows:
@@ -61,7 +62,8 @@ class Table:
 def locate(header: Sequence[str], line: int, format: TraceFormat) -> dict[str, int]:
     """The header positions of "time" and, where there are any, of "date" and "work"."""
     positions = {}
-    for role, name in (("time", format.time_column), ("date", format.date_column), ("work", format.work_column)):
+    for role in ("time", "date", "work", "size"):
+        name = getattr(format, f"{role}_column")
         if name is None:
             continue
         found = matches(header, name)
@@ -81,7 +83,7 @@ def locate(header: Sequence[str], line: int, format: TraceFormat) -> dict[str, i
         )
         positions["time"] = found[0]
     require(
-        len(set(positions.values())) == len(positions),
+        len({positions[role] for role in positions if role != "size"}) == len(positions.keys() - {"size"}),
         "system.time_column, system.date_column and system.work_column must name different columns.",
     )
     # Times of day from several days would fold into one if a date column beside them went unread.

@@ -16,6 +16,7 @@ EPOCH_SECONDS = (631_152_000, 4_102_444_800)
 MAX_PLAIN_SECONDS = 10_000_000
 # The years 2000 to 2050 in a spreadsheet's count of days.
 SPREADSHEET_DAYS = (36_526, 54_789)
+SECONDS_ASSUMED = "times are plain numbers, taken as seconds (system.time_unit changes that)"
 UNIT_WORDS = {
     "ns": "ns|nanos|nanoseconds",
     "us": "us|\u03bcs|usec|micros|microseconds",
@@ -68,7 +69,7 @@ def _unit(column: Column, values: np.ndarray, notes: list[str]) -> str:
             "may be seconds or a spreadsheet's date, which counts days",
             "Set system.time_unit=s or system.time_unit=d.",
         )
-    notes.append("times are plain numbers, taken as seconds (system.time_unit changes that)")
+    notes.append(SECONDS_ASSUMED if named is None else "times are in s, as the column's name says")
     return "s"
 
 

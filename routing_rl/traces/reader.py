@@ -13,7 +13,7 @@ from routing_rl.traces.columns import HEAD_LINES, Table, counted, quoted
 from routing_rl.traces.delimited import read_delimited
 from routing_rl.traces.json_lines import looks_like_json, read_json_lines
 from routing_rl.traces.numerals import is_number, read_work
-from routing_rl.traces.numeric_times import read_numeric_times
+from routing_rl.traces.numeric_times import SECONDS_ASSUMED, read_numeric_times
 from routing_rl.traces.settings import TraceFormat, checked
 from routing_rl.traces.text import open_text
 from routing_rl.traces.timestamps import read_timestamps
@@ -32,6 +32,12 @@ class TraceData:
     work: np.ndarray | None
     # What was understood or decided on the way, for the user to check.
     notes: tuple[str, ...]
+    # A dispatcher's guess of each job's work, float64 `[jobs]`. None if no size column was asked for.
+    sizes: np.ndarray | None = None
+    # Whether plain numbers were taken as seconds although neither the user nor the header says so.
+    unit_assumed: bool = False
+    # Guesses that could change the result, to be shown beside it.
+    warnings: tuple[str, ...] = ()
 
 
 def read_trace(path: str | Path, format: TraceFormat) -> TraceData:
@@ -66,12 +72,15 @@ def _read(path: Path, format: TraceFormat) -> TraceData:
         notes.append(f"work from column {quoted(table.work.name)}")
         work = read_work(table.work, format.decimal, notes)
 
+    sizes = None if table.size is None else read_work(table.size, format.decimal, notes)
+
     late = int(np.count_nonzero(times < np.maximum.accumulate(times)))
     if late:
         verb = "was" if late == 1 else "were"
         notes.append(f"{counted(late, 'row')} {verb} out of order and {verb} sorted")
     order = np.argsort(times, kind="stable")
-    return TraceData(times[order], None if work is None else work[order], tuple(notes))
+    work, sizes = (None if values is None else values[order] for values in (work, sizes))
+    return TraceData(times[order], work, tuple(notes), sizes, SECONDS_ASSUMED in notes)
 
 
 def _times(table: Table, format: TraceFormat, notes: list[str]) -> np.ndarray:

@@ -43,6 +43,8 @@ class TraceFormat:
     max_rows: int = 5_000_000
     # A file larger than this, after unpacking, is refused.
     max_megabytes: int = 500
+    # Header of a dispatcher's guess of each job's work, in the unit of the work. None: no guess is read.
+    size_column: str | None = None
 
 
 def checked(format: TraceFormat) -> TraceFormat:
