@@ -8,7 +8,7 @@ from typing import Any
 
 _HOMES = {
     "api": ("fit", "score", "resume", "report", "read_trace"),
-    "experiment.stored": ("load_policy",),
+    "experiment.packed_policy": ("load_policy",),
     "experiment.agents": ("Optimal", "Rule"),
     "experiment.settings": ("Logging",),
     "errors": ("RoutingError",),
@@ -29,7 +29,7 @@ _HOMES = {
     "learning.sgs": ("SGS",),
     "learning.nns": ("NNS",),
     "learning.search": ("Search",),
-    "learning.paper": ("PaperSGS", "PaperNNS"),
+    "paper.agents": ("PaperSGS", "PaperNNS"),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)

@@ -9,11 +9,11 @@ from routing_rl.analysis.evaluation import Evaluation
 from routing_rl.analysis.scorer import Scorer
 from routing_rl.errors import require
 from routing_rl.experiment.agents import Agent, named_agent
-from routing_rl.experiment.experiment import Config, Experiment
-from routing_rl.experiment.reopening import resumed_run
-from routing_rl.experiment.running import Outcome, Run, Say, score_baselines
+from routing_rl.experiment.assembly import Config, Experiment
+from routing_rl.experiment.from_checkpoint import resumed_run
+from routing_rl.experiment.instantiation import describe
+from routing_rl.experiment.run import Outcome, Run, Say, score_baselines
 from routing_rl.experiment.settings import Logging, check_baselines, check_device, load_trace, settings_of
-from routing_rl.experiment.targets import describe
 from routing_rl.learning.trainer import Budget
 from routing_rl.policies.policy import Policy
 from routing_rl.queueing.costs import Cost, check_cost, named_cost

@@ -19,14 +19,13 @@ import routing_rl
 from routing_rl.analysis.evaluation import Evaluation, simulated_score
 from routing_rl.analysis.intervals import interval
 from routing_rl.analysis.warmup import warm_up, warmup_steps
-from routing_rl.comparison.statistics import first_for_good
 from routing_rl.gym import ActionPolicy
 from routing_rl.policies.policy import Policy
 from routing_rl.queueing.engines import simulate
 from routing_rl.queueing.system import System
 from routing_rl.randomness import stream
 from routing_rl.reporting.tables import Table
-from routing_rl.runs.results import CurvePoint
+from routing_rl.runs.results import CurvePoint, first_for_good
 from routing_rl.threads import limited_threads
 from scripts import peers
 from scripts.cases import NAMED, train

@@ -3,14 +3,14 @@ from pathlib import Path
 
 import routing_rl
 
-LAYERS = ["traces", "queueing", "policies", "analysis", "learning", "theory", "runs", "reporting", "experiment"]
-LAYERS += ["comparison", "reproduction", "cli"]
+LAYERS = ["traces", "queueing", "policies", "analysis", "learning", "runs", "reporting", "paper", "experiment"]
+LAYERS += ["comparison", "cli"]
 
 
 def test_imports_flow_one_way_and_only_the_commands_know_hydra():
     for position, layer in enumerate(LAYERS[:-1]):
         banned = ("hydra", "omegaconf", *(f"routing_rl.{later}" for later in LAYERS[position + 1 :]))
-        for path in (Path(routing_rl.__file__).parent / layer).glob("*.py"):
+        for path in (Path(routing_rl.__file__).parent / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text())):
                 if isinstance(node, ast.Import | ast.ImportFrom):
                     assert not (getattr(node, "module", None) or node.names[0].name).startswith(banned), path

@@ -15,16 +15,16 @@ from routing_rl.cli.app import Reported, plain
 from routing_rl.errors import InputError, RoutingError, require
 
 if TYPE_CHECKING:
-    from routing_rl.experiment.running import Run
+    from routing_rl.experiment.run import Run
     from routing_rl.runs.folder import RunFolder
 
 COMMAND_KEYS = ("resume", "run", "overwrite", "trust", "threads")  # steer the command; a run does not record them
 
 
 def train(config: DictConfig) -> None:
-    from routing_rl.experiment.experiment import Experiment
-    from routing_rl.experiment.reopening import resumed_run
-    from routing_rl.experiment.running import Run
+    from routing_rl.experiment.assembly import Experiment
+    from routing_rl.experiment.from_checkpoint import resumed_run
+    from routing_rl.experiment.run import Run
     from routing_rl.runs.folder import RunFolder
 
     if config.resume is None:
@@ -35,10 +35,10 @@ def train(config: DictConfig) -> None:
 
 
 def evaluate(config: DictConfig) -> None:
-    from routing_rl.experiment.experiment import Experiment
-    from routing_rl.experiment.reopening import rescoring_run
-    from routing_rl.experiment.running import Run
-    from routing_rl.learning.rule import Learner
+    from routing_rl.experiment.assembly import Experiment
+    from routing_rl.experiment.from_checkpoint import rescoring_run
+    from routing_rl.experiment.run import Run
+    from routing_rl.learning.learner import Learner
     from routing_rl.runs.folder import RunFolder
 
     def make_run() -> Run:

@@ -22,7 +22,7 @@ def compare(config: DictConfig) -> None:
 
 
 def export(config: DictConfig) -> None:
-    from routing_rl.experiment.stored import load_policy
+    from routing_rl.experiment.packed_policy import load_policy
     from routing_rl.runs.folder import RunFolder
     from routing_rl.runs.portable import export_policy
 
@@ -38,7 +38,7 @@ def export(config: DictConfig) -> None:
 
 
 def diagnose(config: DictConfig) -> None:
-    from routing_rl.experiment.reopening import diagnose_run
+    from routing_rl.experiment.from_checkpoint import diagnose_run
     from routing_rl.runs.folder import RunFolder
     from routing_rl.threads import limited_threads
 
@@ -50,9 +50,9 @@ def diagnose(config: DictConfig) -> None:
 
 
 def reproduce(config: DictConfig) -> None:
-    from routing_rl.experiment.targets import checked
-    from routing_rl.reproduction.experiment import Reproduction, run_experiment
-    from routing_rl.reproduction.report import write_reproduction
+    from routing_rl.experiment.instantiation import checked
+    from routing_rl.paper.reproduction.experiment import Reproduction, run_experiment
+    from routing_rl.paper.reproduction.report import write_reproduction
     from routing_rl.threads import limited_threads
 
     out = _path(config, "out")

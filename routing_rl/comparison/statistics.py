@@ -10,7 +10,7 @@ from routing_rl.analysis.intervals import Interval, interval
 from routing_rl.comparison.grouping import Arm, Problem
 from routing_rl.comparison.records import Record
 from routing_rl.reporting.tables import MISSING, Table, number, ratio, span
-from routing_rl.runs.results import OPTIMAL, CurvePoint
+from routing_rl.runs.results import OPTIMAL, first_for_good
 
 NEAR = 1.02
 MAX_PAIRED_ARMS = 8  # past this many, each is set against the best only
@@ -37,12 +37,6 @@ def cost_interval(arm: Arm) -> Interval | None:
     if len(set(values)) == 1 and not all_exact(arm):
         return next(iter(arm.scores.values())).ci95
     return interval(values)
-
-
-def first_for_good(curve: list[CurvePoint], target: float) -> CurvePoint | None:
-    """The point from which the cost stays at or below `target`."""
-    staying = list(itertools.takewhile(lambda point: point.cost <= target, reversed(curve)))
-    return staying[-1] if staying else None
 
 
 def _effort(arm: Arm, optimum: float | None) -> list[str]:

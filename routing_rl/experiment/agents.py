@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from routing_rl.errors import InputError, require_choice
+from routing_rl.learning.learner import Learner
 from routing_rl.learning.nns import NNS
-from routing_rl.learning.paper import PaperNNS, PaperSGS
-from routing_rl.learning.rule import Learner
 from routing_rl.learning.search import Search
 from routing_rl.learning.sgs import SGS
+from routing_rl.paper.agents import PaperNNS, PaperSGS
 from routing_rl.policies import rules
 from routing_rl.policies.policy import Policy, check_policy
 from routing_rl.queueing.system import System

@@ -10,7 +10,7 @@ import torch
 
 from routing_rl.errors import InputError, require, require_between, require_choice
 from routing_rl.experiment.agents import RULES
-from routing_rl.experiment.targets import checked
+from routing_rl.experiment.instantiation import checked
 from routing_rl.queueing.arrivals import Arrivals
 from routing_rl.queueing.system import System
 from routing_rl.queueing.trace import Trace

@@ -1,1 +1,1 @@
-"""The one trainer, and the update rules that plug into it."""
+"""The one trainer, and the updaters that plug into it."""

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from routing_rl.errors import require, require_between, require_positive
 from routing_rl.learning import pairs
 from routing_rl.learning.exploration import cost_scale, recent_states
-from routing_rl.learning.rule import Learner
-from routing_rl.learning.sarsa import SarsaRule, SarsaSettings
+from routing_rl.learning.learner import Learner
+from routing_rl.learning.sarsa import SarsaSettings, SarsaUpdater
 from routing_rl.policies.network import NetworkPolicy, Safeguarded, ValueNetwork
 from routing_rl.queueing.simulator import Experience
 from routing_rl.randomness import draw_seed
@@ -50,8 +50,8 @@ class NNS(SarsaSettings, Learner):
         )
         return Safeguarded(network, servers)
 
-    def make_rule(self, value: Safeguarded, generator: torch.Generator) -> "NeuralRule":
-        return NeuralRule(self, value, generator)
+    def make_updater(self, value: Safeguarded, generator: torch.Generator) -> "NeuralUpdater":
+        return NeuralUpdater(self, value, generator)
 
     def make_policy(self, value: Safeguarded) -> NetworkPolicy:
         policy = NetworkPolicy(value, len(value.limits))
@@ -59,10 +59,10 @@ class NNS(SarsaSettings, Learner):
         return policy
 
 
-class NeuralRule(SarsaRule):
+class NeuralUpdater(SarsaUpdater):
     value: Safeguarded
     settings: NNS
-    _stored = (*SarsaRule._stored, "unit")
+    _stored = (*SarsaUpdater._stored, "unit")
 
     def __init__(self, settings: NNS, value: Safeguarded, generator: torch.Generator) -> None:
         super().__init__(settings, value, len(value.limits), generator)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from routing_rl.errors import require, require_between
 from routing_rl.learning import exploration, pairs
-from routing_rl.learning.rule import UpdateRule, batch_for
+from routing_rl.learning.learner import Updater, batch_for
 from routing_rl.queueing.simulator import Experience
 
 STEPS = 96  # decisions per update
@@ -33,7 +33,7 @@ class SarsaSettings:
         require_between(self.batch, 16, 2**14, "agent.batch")
 
 
-class SarsaRule(UpdateRule):
+class SarsaUpdater(Updater):
     steps = STEPS
     realign = True
     _stored: tuple[str, ...] = ("scale", "temperature")

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from routing_rl.errors import require_between
-from routing_rl.learning.rule import Learner, UpdateRule, batch_for
+from routing_rl.learning.learner import Learner, Updater, batch_for
 from routing_rl.policies.bases import PowerBasis, require_stabilising
 from routing_rl.policies.linear import LinearPolicy, LinearValue
 from routing_rl.queueing.simulator import Experience
@@ -34,14 +34,14 @@ class Search(Learner):
     def make_value(self, groups: Sequence[int], generator: torch.Generator) -> LinearValue:
         return LinearValue(groups, self.basis)
 
-    def make_rule(self, value: LinearValue, generator: torch.Generator) -> "CrossEntropyRule":
-        return CrossEntropyRule(self, value, generator)
+    def make_updater(self, value: LinearValue, generator: torch.Generator) -> "CrossEntropyUpdater":
+        return CrossEntropyUpdater(self, value, generator)
 
     def make_policy(self, value: LinearValue) -> LinearPolicy:
         return LinearPolicy.of(value)
 
 
-class CrossEntropyRule(UpdateRule):
+class CrossEntropyUpdater(Updater):
     """Each round draws log weights from a normal distribution, and moves it towards the cheapest quarter.
 
     Row g of `mean` holds group g's log weights. The covariance is one block per group, so it is linear in them.

@@ -11,9 +11,9 @@ from torch import Tensor
 from routing_rl.errors import require_between, require_positive
 from routing_rl.learning import pairs
 from routing_rl.learning.exploration import cost_scale, recent_states
+from routing_rl.learning.learner import Learner
 from routing_rl.learning.projection import Preconditioner
-from routing_rl.learning.rule import Learner
-from routing_rl.learning.sarsa import SarsaRule, SarsaSettings
+from routing_rl.learning.sarsa import SarsaSettings, SarsaUpdater
 from routing_rl.policies.bases import PowerBasis, increments, require_stabilising
 from routing_rl.policies.linear import LinearPolicy, LinearValue
 from routing_rl.queueing.simulator import Experience
@@ -43,14 +43,14 @@ class SGS(SarsaSettings, Learner):
     def make_value(self, groups: Sequence[int], generator: torch.Generator) -> LinearValue:
         return LinearValue(groups, self.basis)
 
-    def make_rule(self, value: LinearValue, generator: torch.Generator) -> "SemiGradientRule":
-        return SemiGradientRule(self, value, generator)
+    def make_updater(self, value: LinearValue, generator: torch.Generator) -> "SemiGradientUpdater":
+        return SemiGradientUpdater(self, value, generator)
 
     def make_policy(self, value: LinearValue) -> LinearPolicy:
         return LinearPolicy.of(value)
 
 
-class SemiGradientRule(SarsaRule):
+class SemiGradientUpdater(SarsaUpdater):
     """w <- w + A^-1 sum_t delta_t z_t within the bounds, where A is a running sum of z_t (phi_t - gamma phi_t+1)'."""
 
     value: LinearValue

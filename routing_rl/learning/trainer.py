@@ -1,4 +1,4 @@
-"""The one trainer. It owns the simulators, and hands an update rule nothing but experience."""
+"""The one trainer. It owns the simulators, and hands an updater nothing but experience."""
 
 import copy
 import time
@@ -10,12 +10,11 @@ import torch
 
 from routing_rl.errors import TrainingError, require_between, require_positive
 from routing_rl.learning import guard
-from routing_rl.learning.rule import Learner, batch_for
+from routing_rl.learning.learner import Learner, batch_for
 from routing_rl.policies.index import IndexPolicy
 from routing_rl.policies.policy import Policy
 from routing_rl.queueing.costs import Cost
 from routing_rl.queueing.engines import simulate
-from routing_rl.queueing.epochs import EpochSimulator
 from routing_rl.queueing.simulator import Experience, Simulator
 from routing_rl.queueing.system import System
 from routing_rl.randomness import stream
@@ -82,13 +81,13 @@ class Trainer:
         self.generator = stream(seed, "training", device)
         self.value = learner.make_value(system.group_numbers, self.generator).to(device)
         self.best = copy.deepcopy(self.value)
-        self.rule = rule = learner.make_rule(self.value, self.generator)
+        self.updater = updater = learner.make_updater(self.value, self.generator)
         self.simulators: list[Simulator] = [
-            EpochSimulator(system, cost, rule.replicas, self.generator, **rule.every_epoch)
-            if rule.every_epoch is not None
-            else simulate(system, cost, rule.replicas, self.generator, rule.copies)
+            updater.engine(system, cost, updater.replicas, self.generator)
+            if updater.engine is not None
+            else simulate(system, cost, updater.replicas, self.generator, updater.copies)
         ]
-        if rule.guarded:
+        if updater.guarded:
             replicas = batch_for(system.servers, GUARD_REPLICAS)
             self.simulators.append(simulate(system, cost, replicas, stream(seed, "guard", device), copies=2))
 
@@ -101,8 +100,8 @@ class Trainer:
         if budget.rounds is not None:
             if progress.rounds >= budget.rounds:
                 return "train.rounds"
-        elif progress.rounds >= self.rule.min_rounds:
-            if not self.rule.guarded:
+        elif progress.rounds >= self.updater.min_rounds:
+            if not self.updater.guarded:
                 return "schedule"
             if progress.rounds - progress.last_gain >= budget.patience:
                 return "converged"
@@ -112,22 +111,22 @@ class Trainer:
 
     def train_round(self, budget: Budget) -> dict[str, float]:
         """One round of updates, then the guard's verdict on the new weights. Returns figures to log."""
-        started, rule, progress, simulator = time.perf_counter(), self.rule, self.progress, self.simulators[0]
-        if progress.rounds == 0 and rule.guarded:
+        started, updater, progress, simulator = time.perf_counter(), self.updater, self.progress, self.simulators[0]
+        if progress.rounds == 0 and updater.guarded:
             self._calibrate(budget)
         census = _Census()
-        for update in range(rule.begin_round(progress.rounds, progress.horizon)):
-            if rule.copies > 1 and (update == 0 or rule.realign):
+        for update in range(updater.begin_round(progress.rounds, progress.horizon)):
+            if updater.copies > 1 and (update == 0 or updater.realign):
                 simulator.align()
-            experience = simulator.run(rule.behaviour(), rule.steps).experience
-            rule.update(experience)
+            experience = simulator.run(updater.behaviour(), updater.steps).experience
+            updater.update(experience)
             census.add(experience)
-        figures = rule.end_round()
+        figures = updater.end_round()
         self._check(budget)
         progress.rounds += 1
 
         verdict = guard.Verdict(accept=True, clear_gain=False)
-        if rule.guarded:
+        if updater.guarded:
             self._observe_horizon(experience)
             verdict = guard.compare(
                 self.simulators[1], self.policy(), self.learner.make_policy(self.value), progress.horizon
@@ -148,18 +147,18 @@ class Trainer:
             while simulator.steps < min(max(4 * self.progress.horizon, 64), 2048):
                 experience = simulator.run(shortest, 32).experience
                 self._observe_horizon(experience)
-        self.rule.calibrate(experience)
+        self.updater.calibrate(experience)
         self._check(budget)
         self.best.load_state_dict(self.value.state_dict())
 
     def _observe_horizon(self, experience: Experience) -> None:
         """The variance of the number of jobs is of the order of the mixing time."""
-        first_copy = experience.queues[:, :, : experience.queues.shape[2] // self.rule.copies]
+        first_copy = experience.queues[:, :, : experience.queues.shape[2] // self.updater.copies]
         self.progress.horizon = max(float(first_copy.sum(0, dtype=torch.int32).float().var()), 1.0)
 
     def _check(self, budget: Budget) -> None:
         number = self.progress.rounds + 1
-        if not self.rule.finite():
+        if not self.updater.finite():
             raise TrainingError(f"The weights stopped being finite in round {number}: lower the agent's step size.")
         if (longest := int(self.simulators[0].queues.max())) > budget.max_queue:
             raise TrainingError(
@@ -170,13 +169,13 @@ class Trainer:
     def state_dict(self) -> dict[str, Any]:
         """Plain tensors and numbers, copied."""
         simulators = [simulator.state_dict() for simulator in self.simulators]
-        state = {"rule": self.rule.state_dict(), "best": self.best.state_dict(), "simulators": simulators}
+        state = {"rule": self.updater.state_dict(), "best": self.best.state_dict(), "simulators": simulators}
         return copy.deepcopy(state | {"progress": asdict(self.progress), "generator": self.generator.get_state()})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = copy.deepcopy(state)
         self.progress = Progress(**state["progress"])
-        self.rule.load_state_dict(state["rule"])
+        self.updater.load_state_dict(state["rule"])
         self.best.load_state_dict(state["best"])
         self.generator.set_state(state["generator"])
         for simulator, stored in zip(self.simulators, state["simulators"], strict=True):

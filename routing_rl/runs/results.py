@@ -1,5 +1,6 @@
 """The outcome of a run, and its form in `metrics.json`."""
 
+import itertools
 import math
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
@@ -17,6 +18,12 @@ class CurvePoint:
     events: int
     seconds: float
     cost: float
+
+
+def first_for_good(curve: list[CurvePoint], target: float) -> CurvePoint | None:
+    """The point from which the cost stays at or below `target`."""
+    staying = list(itertools.takewhile(lambda point: point.cost <= target, reversed(curve)))
+    return staying[-1] if staying else None
 
 
 @dataclass

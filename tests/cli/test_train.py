@@ -10,7 +10,7 @@ import routing_rl as rl
 from routing_rl.cli.app import CONF, plain
 from routing_rl.cli.jobs import COMMAND_KEYS
 from routing_rl.experiment.agents import named_agent
-from routing_rl.experiment.experiment import Experiment
+from routing_rl.experiment.assembly import Experiment
 from routing_rl.experiment.settings import TraceSettings
 from scripts.cases import NAMED
 from scripts.versus_rules import SYSTEMS

@@ -7,9 +7,8 @@ import pytest
 from scipy import stats
 
 import routing_rl as rl
-from routing_rl.comparison.statistics import first_for_good
 from routing_rl.reporting.tables import Table
-from routing_rl.runs.results import CurvePoint
+from routing_rl.runs.results import CurvePoint, first_for_good
 
 ODD_NAME = "=<script>$x_1|&"
 

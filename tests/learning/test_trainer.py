@@ -19,7 +19,7 @@ HEAVY = rl.System(6.4, [0.5, 2.5, 5])
 @given(st.lists(st.floats(0.1, 10), min_size=1, max_size=20), st.floats(0.05, 0.8))
 def test_every_update_keeps_each_marginal_value_positive_and_unbounded(rates, load):
     trainer = Trainer(rl.SGS(batch=16), rl.System(load * sum(rates), rates), rl.LogCost(), 0)
-    rule, simulator = trainer.rule, trainer.simulators[0]
+    rule, simulator = trainer.updater, trainer.simulators[0]
     rule.calibrate(simulator.run(rule.behaviour(), 50).experience)
     for _ in range(3):
         rule.update(simulator.run(rule.behaviour(), 50).experience)
@@ -31,7 +31,7 @@ def test_every_update_keeps_each_marginal_value_positive_and_unbounded(rates, lo
 def test_one_sgs_update_solves_the_td_equation_of_a_pair():
     # Two copies start empty, send a job to different servers, and are alike again one step later.
     learner = rl.SGS(basis=rl.PowerBasis([2.0], 0), damping=0, max_divergence=1e9, centring=0)
-    rule = learner.make_rule(learner.make_value([0, 1], torch.Generator()), torch.Generator())
+    rule = learner.make_updater(learner.make_value([0, 1], torch.Generator()), torch.Generator())
     costs = torch.tensor([[1.0, 1.5], [0, 0]]).repeat_interleave(1000, 1)
     actions = torch.tensor([[0, 1], [0, 0]]).repeat_interleave(1000, 1)
     rule.update(Experience(torch.zeros(2, 3, 2000, dtype=torch.int32), actions, costs, torch.ones_like(costs)))

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from routing_rl import JoinShortestQueue, LinearCost, LogCost, RandomSplit, System, exact_cost
 from routing_rl.analysis.evaluation import measure
 from routing_rl.analysis.intervals import interval
+from routing_rl.paper.epochs import EpochSimulator
 from routing_rl.queueing.completions import Completions
-from routing_rl.queueing.epochs import EpochSimulator
 from routing_rl.queueing.jobs import JobSimulator
 from routing_rl.queueing.markov import MarkovSimulator
 from routing_rl.randomness import stream

@@ -8,10 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from routing_rl.analysis.intervals import interval
-from routing_rl.comparison.statistics import first_for_good
 from routing_rl.reporting.tables import MISSING, Table, number, ratio, span
 from routing_rl.runs import files
-from routing_rl.runs.results import CurvePoint
+from routing_rl.runs.results import CurvePoint, first_for_good
 
 Data = dict[str, Any]
 

@@ -7,10 +7,11 @@ from typing import Any
 from routing_rl.analysis.evaluation import Evaluation
 from routing_rl.errors import require
 from routing_rl.experiment.agents import Agent, Optimal
+from routing_rl.experiment.instantiation import build_agent, checked, describe, instantiate
 from routing_rl.experiment.settings import Logging, check_baselines, check_device, system_settings
-from routing_rl.experiment.targets import build_agent, checked, describe, instantiate
-from routing_rl.learning.rule import Learner
+from routing_rl.learning.learner import Learner
 from routing_rl.learning.trainer import Budget
+from routing_rl.paper.diagnosis import Diagnosis
 from routing_rl.queueing.costs import Cost, check_cost
 from routing_rl.queueing.system import System
 from routing_rl.runs.results import OPTIMAL
@@ -77,6 +78,9 @@ class Experiment:
         system, notes = described.build()
         config.system = describe(asdict(described))
         return cls.assemble(config, agent, system, cost, split, notes)
+
+    def diagnosis(self) -> Diagnosis:
+        return Diagnosis(self.whole_system, self.cost, self.agent, self.config.seed, self.config.device)
 
     def record(self) -> dict[str, Any]:
         return describe(asdict(self.config))

@@ -1,29 +1,27 @@
-"""What plugs into the trainer: a `Learner` holds the settings, and makes a value module and its `UpdateRule`."""
+"""What plugs into the trainer: a `Learner` holds the settings, and makes a value module and its `Updater`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from routing_rl.policies.policy import Policy
-from routing_rl.queueing.simulator import Experience, Router
+from routing_rl.queueing.simulator import Experience, Router, Simulator
 
 
-class UpdateRule(ABC):
+class Updater(ABC):
     """Turns experience into weights. It is never given the system, so it cannot see a rate."""
 
     replicas: int
     copies = 1  # of each replica, on the same traffic; they start every round in one state
     realign = False  # and every update too
     steps: int  # decisions between two updates
-    every_epoch: dict[str, Any] | None = (
-        None  # settings of the `EpochSimulator`, for a rule that acts at departures too
-    )
+    engine: Callable[..., Simulator] | None = None  # a simulator class of its own, which the trainer builds
     guarded = True  # keep the best weights by paired simulation, and stop when they no longer improve
-    min_rounds: int  # the length of the rule's schedule
-    optimiser: torch.optim.Optimizer  # if the rule has one, it is stored too
+    min_rounds: int  # the length of its schedule
+    optimiser: torch.optim.Optimizer  # if it has one, it is stored too
     _stored: tuple[str, ...] = ()
 
     def __init__(self, value: nn.Module, generator: torch.Generator) -> None:
@@ -72,7 +70,7 @@ class Learner(ABC):
     def make_value(self, groups: Sequence[int], generator: torch.Generator) -> nn.Module: ...
 
     @abstractmethod
-    def make_rule(self, value: Any, generator: torch.Generator) -> UpdateRule: ...
+    def make_updater(self, value: Any, generator: torch.Generator) -> Updater: ...
 
     @abstractmethod
     def make_policy(self, value: Any) -> Policy:

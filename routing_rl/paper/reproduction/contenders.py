@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from torch import nn
 
-from routing_rl.learning.paper import PaperSettings
-from routing_rl.learning.rule import Learner
+from routing_rl.learning.learner import Learner
 from routing_rl.learning.trainer import Budget, Trainer
+from routing_rl.paper.settings import PaperSettings
 from routing_rl.policies.policy import Policy
 from routing_rl.queueing.costs import Cost
 from routing_rl.queueing.system import System
@@ -40,7 +40,7 @@ def train_contender(learner: Learner, system: System, cost: Cost, seeds: int, sa
             )
             seconds.append(trainer.progress.seconds)
             if side_by_side and len(seconds) % 10 == 0:
-                say(f"{learner.name}: round {len(seconds)} of {trainer.rule.min_rounds}, {seconds[-1]:.0f} s")
+                say(f"{learner.name}: round {len(seconds)} of {trainer.updater.min_rounds}, {seconds[-1]:.0f} s")
         contender.values += [list(run) for run in zip(*values, strict=True)]
         contender.seconds += [seconds] * len(values[0])
     say(f"{learner.name}: trained")

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import torch
 
+from routing_rl.paper.theory.finding import NUMERICAL, PROOF, Finding
 from routing_rl.policies.bases import Basis, PowerBasis, increments
 from routing_rl.queueing.costs import Cost
-from routing_rl.theory.finding import NUMERICAL, PROOF, Finding
 
 FAR = torch.logspace(3, 6, 4, dtype=torch.float64)
 NEAR = torch.arange(1000, dtype=torch.float64)

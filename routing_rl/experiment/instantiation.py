@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import routing_rl
 from routing_rl.errors import InputError, require
 from routing_rl.experiment.agents import Agent, Optimal, Rule
-from routing_rl.learning.rule import Learner
+from routing_rl.learning.learner import Learner
 
 T = TypeVar("T")
 # What a stored file may name without `trust`: constructors that only keep their arguments.

@@ -11,9 +11,9 @@ from torch import nn
 
 from routing_rl.analysis.scorer import Scorer
 from routing_rl.errors import RoutingError
-from routing_rl.experiment.experiment import Experiment
-from routing_rl.experiment.stored import pack_policy, unpacking
-from routing_rl.learning.rule import Learner
+from routing_rl.experiment.assembly import Experiment
+from routing_rl.experiment.packed_policy import pack_policy, unpacking
+from routing_rl.learning.learner import Learner
 from routing_rl.learning.trainer import Trainer
 from routing_rl.runs.folder import RunFolder
 

@@ -7,12 +7,12 @@ from routing_rl.analysis.chain import Chain
 from routing_rl.analysis.exact import exact_cost
 from routing_rl.analysis.warmup import Status, mean_jobs, warm_up, warmup_steps
 from routing_rl.errors import TooLargeError
+from routing_rl.paper.theory.finding import NUMERICAL, PROOF, Finding
 from routing_rl.policies.policy import Policy
 from routing_rl.queueing.costs import LinearCost
 from routing_rl.queueing.engines import simulate
 from routing_rl.queueing.system import System
 from routing_rl.randomness import stream
-from routing_rl.theory.finding import NUMERICAL, PROOF, Finding
 
 MAX_STATES, MAX_TICKS, CLOSE = 200_000, 20_000, 1e-3
 IN_TIME, BY_EPOCH = "the law converges in total variation, in time", "and epoch by epoch, as the paper states it"

@@ -11,9 +11,9 @@ from routing_rl.analysis.exact import exact_cost
 from routing_rl.analysis.score import Score
 from routing_rl.analysis.warmup import warm_up
 from routing_rl.errors import TooLargeError
+from routing_rl.paper.epochs import EpochSimulator
 from routing_rl.policies.policy import Policy
 from routing_rl.queueing.costs import Cost
-from routing_rl.queueing.epochs import EpochSimulator
 from routing_rl.queueing.system import System
 from routing_rl.randomness import stream
 

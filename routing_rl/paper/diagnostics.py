@@ -3,9 +3,9 @@
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
+from routing_rl.paper.theory.finding import Finding
 from routing_rl.reporting.tables import Table
 from routing_rl.runs import files
-from routing_rl.theory.finding import Finding
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,11 @@ from routing_rl.analysis.score import Score
 from routing_rl.analysis.scorer import Scorer
 from routing_rl.errors import InputError, RoutingError, require
 from routing_rl.experiment.agents import RULES, Optimal, Rule, default_baselines
-from routing_rl.experiment.diagnosis import Diagnosis
-from routing_rl.experiment.experiment import Experiment
-from routing_rl.experiment.stored import pack_policy, unpack_policy
-from routing_rl.experiment.training import Entry, Training, interruptible
-from routing_rl.learning.paper import PaperSettings
-from routing_rl.learning.rule import Learner
+from routing_rl.experiment.assembly import Experiment
+from routing_rl.experiment.packed_policy import pack_policy, unpack_policy
+from routing_rl.experiment.training_loop import Entry, Training, interruptible
+from routing_rl.learning.learner import Learner
+from routing_rl.paper.settings import PaperSettings
 from routing_rl.policies.policy import Policy
 from routing_rl.queueing.system import System
 from routing_rl.reporting.summary import cautions, describe_system, summary
@@ -98,7 +97,7 @@ class Run:
             self.policy, self.packed = table, pack_policy(config.agent, experiment.system, {"actions": table.actions})
         self.fresh = resumed is None
         wanted = isinstance(agent, PaperSettings) if config.log.diagnostics is None else config.log.diagnostics
-        self.diagnosis = Diagnosis(experiment) if wanted and self.training else None
+        self.diagnosis = experiment.diagnosis() if wanted and self.training else None
 
     def execute(self, folder: RunFolder | None, overwrite: bool = False) -> Outcome:
         with interruptible(), ExitStack() as stack:

@@ -6,9 +6,9 @@ import torch
 
 import routing_rl as rl
 from routing_rl.analysis.chain import Chain
+from routing_rl.paper.theory import assumptions, drift, mixing
+from routing_rl.paper.theory.discounted import DiscountedOptimum
 from routing_rl.policies.linear import LinearPolicy
-from routing_rl.theory import assumptions, drift, mixing
-from routing_rl.theory.discounted import DiscountedOptimum
 
 SYSTEM = rl.System(2, [1, 3])
 SQUARES = rl.PowerBasis([1.0, 2.0], 0)
@@ -80,8 +80,8 @@ def test_the_running_mean_settles_on_the_exact_one_or_is_unbounded():
 
 
 def test_q_star_is_the_simulated_discounted_cost_of_its_greedy_policy():
+    from routing_rl.paper.reproduction.measures import discounted_cost
     from routing_rl.policies.table import TablePolicy
-    from routing_rl.reproduction.measures import discounted_cost
 
     optimum = DiscountedOptimum(SYSTEM, rl.LogCost(), 0.9)
     policy = TablePolicy(torch.from_numpy(optimum.actions).view(optimum.chain.shape), GOOD)

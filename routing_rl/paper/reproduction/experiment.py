@@ -9,16 +9,17 @@ import torch
 
 from routing_rl.analysis.optimal import solve_optimal
 from routing_rl.errors import require_between
-from routing_rl.experiment.agents import RULES
 from routing_rl.learning.nns import NNS
-from routing_rl.learning.paper import PaperNNS, PaperSettings, PaperSGS
 from routing_rl.learning.sgs import SGS
+from routing_rl.paper.agents import PaperNNS, PaperSGS
+from routing_rl.paper.reproduction import measures
+from routing_rl.paper.reproduction.contenders import Contender, train_contender
+from routing_rl.paper.settings import PaperSettings
+from routing_rl.paper.theory.discounted import DiscountedOptimum
 from routing_rl.policies.policy import Policy
+from routing_rl.policies.rules import JoinShortestQueue, ShortestExpectedDelay
 from routing_rl.queueing.costs import LogCost
 from routing_rl.queueing.system import System
-from routing_rl.reproduction import measures
-from routing_rl.reproduction.contenders import Contender, train_contender
-from routing_rl.theory.discounted import DiscountedOptimum
 
 SYSTEM, COST, PAPER_TIME_STEP = System(2.0, (0.5, 2.5, 5.0)), LogCost(), 0.1
 CURVE_POINTS = 100  # of the SGS budget
@@ -52,7 +53,9 @@ def run_experiment(settings: Reproduction, say: Callable[[str], None]) -> dict[s
     policies: dict[str, list[Policy]] = {
         name: [contender.policy(seed) for seed in range(seeds)] for name, contender in contenders.items()
     }
-    policies |= {name: [RULES[name].policy(SYSTEM)] for name in ("jsq", "jsq_random", "jsq_fastest", "sed")}
+    for name, tie_break in {"jsq": "first", "jsq_random": "random", "jsq_fastest": "fastest"}.items():
+        policies[name] = [JoinShortestQueue(SYSTEM, tie_break)]
+    policies["sed"] = [ShortestExpectedDelay(SYSTEM)]
     policies["optimal"] = [solve_optimal(SYSTEM, COST)[0]]
     # As in the paper, the steady state is that of the trained network: here, of its median seed.
     ranked = sorted(policies["nns_paper"], key=lambda policy: measures.true_cost(SYSTEM, COST, policy))

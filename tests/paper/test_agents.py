@@ -19,7 +19,7 @@ STEP = Experience(
 
 def rule_for(learner):
     generator = torch.Generator().manual_seed(0)
-    return learner.make_rule(learner.make_value([0, 1], generator), generator)
+    return learner.make_updater(learner.make_value([0, 1], generator), generator)
 
 
 def after_one_update(weights, **settings):

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from routing_rl.errors import InputError
 from routing_rl.experiment.agents import Optimal, Rule
-from routing_rl.experiment.targets import build_agent, require_trusted
-from routing_rl.learning.rule import Learner
+from routing_rl.experiment.instantiation import build_agent, require_trusted
+from routing_rl.learning.learner import Learner
 from routing_rl.policies.policy import Policy
 from routing_rl.policies.rules import ShortestExpectedDelay
 from routing_rl.policies.table import TablePolicy

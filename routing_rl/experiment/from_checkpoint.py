@@ -5,14 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from routing_rl.errors import require
-from routing_rl.experiment.diagnosis import Diagnosis
-from routing_rl.experiment.experiment import Experiment
-from routing_rl.experiment.running import Run, Say
-from routing_rl.experiment.stored import unpack_policy, unpacking
-from routing_rl.experiment.targets import require_trusted
-from routing_rl.learning.rule import Learner
+from routing_rl.experiment.assembly import Experiment
+from routing_rl.experiment.instantiation import require_trusted
+from routing_rl.experiment.packed_policy import unpack_policy, unpacking
+from routing_rl.experiment.run import Run, Say
+from routing_rl.learning.learner import Learner
 from routing_rl.learning.trainer import Trainer
-from routing_rl.reporting.diagnostics import Diagnostics
+from routing_rl.paper.diagnostics import Diagnostics
 from routing_rl.runs.folder import RunFolder
 
 FREE_ON_RESUME = ("train", "log", "evaluation", "baselines")
@@ -65,7 +64,7 @@ def diagnose_run(folder: RunFolder, trust: bool) -> Diagnostics:
     checkpoint = folder.read_checkpoint()
     settings = stored_settings(checkpoint, {"device": "cpu"}, trust)
     experiment = Experiment.from_settings(settings, split=_was_split(settings))
-    diagnosis, history = Diagnosis(experiment), checkpoint["history"]
+    diagnosis, history = experiment.diagnosis(), checkpoint["history"]
     tracked = any(name.startswith("diagnostics/") for entry in history for name in entry["figures"])
     repeatable = isinstance(experiment.agent, Learner) and checkpoint["config"]["device"] == "cpu"
     if history and not tracked and diagnosis.optimum is not None and repeatable:

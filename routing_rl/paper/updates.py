@@ -1,4 +1,4 @@
-"""The paper's update rules: SARSA(0), one epoch at a time.
+"""The paper's updaters: SARSA(0), one epoch at a time.
 
 Millions of updates of a few numbers each are all call overhead, and NumPy's is a fifth of torch's. So a round works on
 a NumPy copy of the modules' weights, `[runs, parameters]`, and writes it back at its end.
@@ -6,32 +6,32 @@ a NumPy copy of the modules' weights, `[runs, parameters]`, and writes it back a
 
 import math
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from routing_rl.learning.rule import UpdateRule
+from routing_rl.learning.learner import Updater
+from routing_rl.paper.epochs import EpochSimulator
+from routing_rl.paper.settings import LinearSettings, NetworkSettings, PaperSettings
 from routing_rl.queueing.simulator import Decision, Experience
 from routing_rl.randomness import uniform
 
-if TYPE_CHECKING:
-    from routing_rl.learning.paper import PaperNNS, PaperSettings, PaperSGS
 
-
-class EpochRule(UpdateRule):
+class EpochUpdater(Updater):
     """a[k + 1] is drawn before update k, which uses it, and is then the action that is taken."""
 
     value: nn.ModuleList
     steps, guarded, knows_sizes = 1, False, False
     _stored = ("action", "count")
 
-    def __init__(self, settings: "PaperSettings", value: nn.ModuleList, generator: torch.Generator) -> None:
+    def __init__(self, settings: PaperSettings, value: nn.ModuleList, generator: torch.Generator) -> None:
         super().__init__(value, generator)
         self.settings, self.replicas, self.runs = settings, settings.runs, np.arange(settings.runs)
-        self.every_epoch = {"charge_next": settings.charge_next, "start_length": settings.start_length}
+        self.engine = partial(EpochSimulator, charge_next=settings.charge_next, start_length=settings.start_length)
         self.round_steps = min(settings.round_steps, settings.steps)
         self.min_rounds = math.ceil(settings.steps / self.round_steps)
         self.weights = self._module_weights()
@@ -47,7 +47,7 @@ class EpochRule(UpdateRule):
         self.squared_error = 0.0
         return self.round_steps
 
-    def behaviour(self) -> "EpochRule":
+    def behaviour(self) -> "EpochUpdater":
         return self
 
     def route(self, decision: Decision) -> Tensor:
@@ -87,12 +87,12 @@ class EpochRule(UpdateRule):
         return bool(np.isfinite(self.weights).all(1).any())  # runs side by side do not stop each other
 
 
-class RestrainedRule(EpochRule):
+class RestrainedUpdater(EpochUpdater):
     """w <- w + alpha_k Delta phi(x, a) / B_alpha, where Q(x, a) = w . phi(x + e_a)."""
 
-    settings: "PaperSGS"
+    settings: LinearSettings
 
-    def __init__(self, settings: "PaperSGS", value: nn.ModuleList, generator: torch.Generator) -> None:
+    def __init__(self, settings: LinearSettings, value: nn.ModuleList, generator: torch.Generator) -> None:
         super().__init__(settings, value, generator)
         self.by_server = self.weights.reshape(settings.runs, *value[0].get_parameter("weights").shape)
         self.top, self.table = self.by_server[..., -1], np.zeros((0, 0))
@@ -119,12 +119,12 @@ class RestrainedRule(EpochRule):
         return td_error
 
 
-class AdamRule(EpochRule):
+class AdamUpdater(EpochUpdater):
     """Adam, with its usual constants, on the squared TD error of a network with one hidden layer."""
 
-    settings: "PaperNNS"
+    settings: NetworkSettings
 
-    def __init__(self, settings: "PaperNNS", value: nn.ModuleList, generator: torch.Generator) -> None:
+    def __init__(self, settings: NetworkSettings, value: nn.ModuleList, generator: torch.Generator) -> None:
         super().__init__(settings, value, generator)
         shapes = [parameter.shape for parameter in value[0].parameters()]
         parts = np.split(self.weights, np.cumsum([shape.numel() for shape in shapes])[:-1], 1)

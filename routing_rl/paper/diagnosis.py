@@ -5,31 +5,32 @@ from typing import Any
 from torch import nn
 
 from routing_rl.errors import TooLargeError
-from routing_rl.experiment.experiment import Experiment
 from routing_rl.learning.nns import NNS
-from routing_rl.learning.paper import PaperNNS, PaperSettings, PaperSGS
 from routing_rl.learning.sgs import SGS
+from routing_rl.paper.agents import PaperNNS, PaperSGS
+from routing_rl.paper.diagnostics import Curve, Diagnostics
+from routing_rl.paper.settings import PaperSettings
+from routing_rl.paper.theory import assumptions, mixing
+from routing_rl.paper.theory.discounted import DiscountedOptimum
+from routing_rl.paper.theory.drift import check_drift
+from routing_rl.paper.theory.finding import NUMERICAL, Finding
 from routing_rl.policies.linear import LinearPolicy
 from routing_rl.policies.network import Safeguarded
 from routing_rl.policies.policy import Policy
-from routing_rl.reporting.diagnostics import Curve, Diagnostics
-from routing_rl.theory import assumptions, mixing
-from routing_rl.theory.discounted import DiscountedOptimum
-from routing_rl.theory.drift import check_drift
-from routing_rl.theory.finding import NUMERICAL, Finding
+from routing_rl.queueing.costs import Cost
+from routing_rl.queueing.system import System
 
 NEAR_BEST_FIT = 0.05  # distance from Q*, relative to Q*, that learned values may have beyond the best fit's
 VALUES = "Theorem 1: the values reach the best fit to Q*"
 
 
 class Diagnosis:
-    def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.optimum, self.obstacle = experiment, None, ""
-        self.settings = experiment.agent if isinstance(experiment.agent, PaperSettings) else PaperSettings()
+    def __init__(self, system: System, cost: Cost, agent: object, seed: int, device: str) -> None:
+        self.system, self.cost, self.agent, self.seed, self.device = system, cost, agent, seed, device
+        self.optimum, self.obstacle = None, ""
+        self.settings = agent if isinstance(agent, PaperSettings) else PaperSettings()
         try:
-            self.optimum = DiscountedOptimum(
-                experiment.system, experiment.cost, self.settings.discount, self.settings.charge_next
-            )
+            self.optimum = DiscountedOptimum(system, cost, self.settings.discount, self.settings.charge_next)
         except TooLargeError as error:
             self.obstacle = str(error).split(", over ")[0]
 
@@ -39,16 +40,16 @@ class Diagnosis:
             return {}
         module = value[0] if isinstance(value, nn.ModuleList) else value
         module = module.network if isinstance(module, Safeguarded) else module
-        distances = self.optimum.distances(lambda states: module(states.to(self.experiment.config.device)).cpu())
-        if self.settings is not self.experiment.agent:  # other agents' values have no level or unit to compare
+        distances = self.optimum.distances(lambda states: module(states.to(self.device)).cpu())
+        if self.settings is not self.agent:  # other agents' values have no level or unit to compare
             del distances["value_distance"]
         return {f"diagnostics/{name}": distance for name, distance in distances.items()}
 
     def report(self, policy: Policy, history: list[dict[str, Any]]) -> Diagnostics:
-        system, agent, report = self.experiment.whole_system, self.experiment.agent, Diagnostics()
+        system, agent, report = self.system, self.agent, Diagnostics()
         report.findings.append(assumptions.stabilisability(system.arrival_rate, system.job_rates))
         if isinstance(policy, LinearPolicy):
-            report.findings += assumptions.assumption_1(policy.basis, self.experiment.cost, system.servers, system.load)
+            report.findings += assumptions.assumption_1(policy.basis, self.cost, system.servers, system.load)
         if isinstance(agent, PaperSGS | PaperNNS | SGS | NNS):
             report.findings += assumptions.assumption_2(agent.step_power if isinstance(agent, PaperSGS) else 0)
         if isinstance(policy, LinearPolicy) and system.memoryless and system.time_step is None:
@@ -64,7 +65,7 @@ class Diagnosis:
             for name, curve in curves.items():
                 report.curves[name] = Curve(name.rpartition("_")[2], list(range(len(curve))), curve)
         if not policy.knows_sizes and system.load < 1:
-            finding, curve = mixing.running_mean(system, policy, self.experiment.config.seed)
+            finding, curve = mixing.running_mean(system, policy, self.seed)
             report.findings.append(finding)
             report.curves["running_mean_jobs"] = Curve("% of the simulation", list(range(2, 101, 2)), curve)
         return report
