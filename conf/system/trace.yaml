@@ -19,6 +19,7 @@ time_column: null
 date_column: null
 work_column: null  # without one, work is drawn as `work` says
 size_column: null  # a dispatcher's guess of each job's work
+keep: null         # only rows that match are jobs, such as type:Point+status:200
 time_unit: null
 day_first: null
 decimal: null

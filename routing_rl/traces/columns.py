@@ -1,24 +1,36 @@
-"""The cells taken from a file, and which columns they come from."""
+"""A column of cells taken from a file, and how a column is found in a header."""
 
 import re
 import unicodedata
-from array import array
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+import numpy as np
 
 from routing_rl.errors import InputError, require
-from routing_rl.traces.settings import TraceFormat
+from routing_rl.traces.remarks import listed, quoted
 
 # The header must be among this many lines at the top of the file.
 HEAD_LINES = 100
 # Besides white space: byte-order marks left by joining files, zero-width spaces and the DOS end-of-file mark.
 PADDING = " \t\r\n\xa0\u202f\u3000\ufeff\u200b\x1a"
+# In a column joined from several files, a cell's place is its file's index times this, plus its line.
+LINES_PER_FILE = 1 << 40
 
 TIME_NAME = re.compile(
     r"(t|ts|time|timestamp|datetime|epoch|unixtime|(arrival|request|submit|start|event)(time|timestamp)"
     r"|arrivals?|(arrived|created|received|submitted)at)(utc|s|sec|seconds|ms|us|ns)?"
 )
-DATE_NAMES = ("date", "day")
+DATE_NAME = re.compile(r"date|day")
+# Columns whose values tell kinds of record apart.
+KIND_NAME = re.compile(r"metric(name)?|event(type)?|recordtype")
+# For each role that is found by its name if no setting gives it: those names, and what the column holds.
+USUAL_NAMES = {
+    "time": (TIME_NAME, "arrival times"),
+    "server": (re.compile(r"(server|backend|upstream)(name|id|addr|address|host)?"), "backends"),
+    "duration": (re.compile(r"(duration|latency|elapsed|responsetime)(s|sec|seconds|ms|us|ns)?"), "durations"),
+}
 
 
 @dataclass(frozen=True)
@@ -26,71 +38,87 @@ class Column:
     """One column as text, with each cell's line in the file."""
 
     name: str
-    lines: Sequence[int]
-    # Of the file, as a hint at how its numbers are written. None for JSON Lines.
+    lines: Sequence[int] | np.ndarray
+    # Of the file, as a hint at how its numbers are written. None if it is not a CSV or TSV file.
     delimiter: str | None
     cells: list[str] = field(default_factory=list)
+    # What `lines` counts: a Parquet file has rows.
+    counts: str = "line"
+    # The files that the cells come from, if a message must name them.
+    files: tuple[str, ...] = ()
 
-    def where(self, row: int) -> str:
-        return f"line {self.lines[row]}, column {quoted(self.name)}"
+    def place(self, row: int) -> str:
+        file, line = divmod(int(self.lines[row]), LINES_PER_FILE)
+        return f"{self.counts} {line}" + (f" of {self.files[file]}" if self.files else "")
 
     def bad_cell(self, row: int, problem: str, cure: str = "Correct it or remove the row.") -> InputError:
+        where = f"{self.place(row)}, column {quoted(self.name)}"
         if not self.cells[row]:
-            return InputError(f"{self.where(row)}: the value is missing. Fill it in or remove the row.")
-        return InputError(f"{self.where(row)}: {quoted(self.cells[row])} {problem}. {cure}")
-
-
-class Table:
-    """The wanted columns of a file, which a reader fills row by row."""
-
-    def __init__(self, header: Sequence[str], line: int, format: TraceFormat, delimiter: str | None = None) -> None:
-        self.lines = array("q")
-        self.max_rows = format.max_rows
-        positions = locate(header, line, format)
-        columns = {role: Column(header[position], self.lines, delimiter) for role, position in positions.items()}
-        self.time, self.date, self.work = columns["time"], columns.get("date"), columns.get("work")
-        self.size = columns.get("size")
-        # Each column with its position in the header, the times first.
-        self.sources = [(positions[role], columns[role]) for role in ("time", "date", "work", "size") if role in columns]
-
-    def start_row(self, line: int) -> None:
-        if len(self.lines) == self.max_rows:
-            raise InputError(f"the file has more than {self.max_rows:,} rows. Cut it or raise system.max_rows.")
-        self.lines.append(line)
-
-
-def locate(header: Sequence[str], line: int, format: TraceFormat) -> dict[str, int]:
-    """The header positions of "time" and, where there are any, of "date" and "work"."""
-    positions = {}
-    for role in ("time", "date", "work", "size"):
-        name = getattr(format, f"{role}_column")
-        if name is None:
-            continue
-        found = matches(header, name)
-        if not found:
-            hint = "" if "".join([name, *header]).isascii() else " If they look garbled, set system.encoding."
-            raise InputError(
-                f"line {line} has no column {quoted(name)}. Set system.{role}_column to one of: {listed(header)}.{hint}"
+            return InputError(
+                f"{where}: the value is missing. Fill it in or remove the row. "
+                "If the file mixes kinds of record, choose one with system.keep=COLUMN:VALUE."
             )
-        require(len(found) == 1, f"line {line} has {len(found)} columns named {quoted(name)}. Rename all but one.")
-        positions[role] = found[0]
-    if "time" not in positions:
-        found = [position for position in time_candidates(header) if position not in positions.values()]
+        return InputError(f"{where}: {quoted(self.cells[row])} {problem}. {cure}")
+
+    def at(self, rows: np.ndarray) -> "Column":
+        """The cells with these indices."""
+        return replace(self, lines=np.asarray(self.lines)[rows], cells=list(map(self.cells.__getitem__, rows.tolist())))
+
+    def where(self, test: Callable[[str], object]) -> np.ndarray:
+        """Which cells pass, bool `[rows]`. The test runs once for each distinct value."""
+        passing = set(filter(test, set(self.cells)))
+        if not passing:
+            return np.zeros(len(self.cells), bool)
+        return np.fromiter(map(passing.__contains__, self.cells), bool, len(self.cells))
+
+
+def locate(header: Sequence[str], place: str, wanted: dict[str, str | None]) -> dict[str, int]:
+    """The header position of each wanted role and, where there are any, of "date" and "kind"."""
+    positions = {
+        role: position_of(header, name, place, f"Set system.{role}_column to")
+        for role, name in wanted.items()
+        if name is not None
+    }
+    for role in wanted:
+        if role not in positions:
+            found = [position for position in _candidates(header, role) if position not in positions.values()]
+            require(
+                len(found) == 1,
+                f"it is not clear which column holds the {USUAL_NAMES[role][1]}. "
+                f"Set system.{role}_column to one of: {listed(header)}.",
+            )
+            positions[role] = found[0]
+    holders: dict[int, str] = {}
+    for role, position in positions.items():
+        other = holders.setdefault(position, role)
+        # The work itself is the best possible guess of it.
         require(
-            len(found) == 1,
-            f"it is not clear which column holds the arrival times. Set system.time_column to one of: "
-            f"{listed(header)}.",
+            other == role or {other, role} == {"work", "size"},
+            f"system.{other}_column and system.{role}_column must name different columns.",
         )
-        positions["time"] = found[0]
-    require(
-        len({positions[role] for role in positions if role != "size"}) == len(positions.keys() - {"size"}),
-        "system.time_column, system.date_column and system.work_column must name different columns.",
-    )
     # Times of day from several days would fold into one if a date column beside them went unread.
-    dates = [i for i, name in enumerate(header) if plain_name(name) in DATE_NAMES and i not in positions.values()]
-    if dates:
-        positions.setdefault("date", dates[0])
+    for role, names in (("date", DATE_NAME), ("kind", KIND_NAME)):
+        found = [position for position in named_like(header, names) if position not in holders]
+        if found:
+            positions.setdefault(role, found[0])
     return positions
+
+
+def position_of(header: Sequence[str], name: str, place: str, cure: str) -> int:
+    """Of the column with this name or, failing that, with this number, counted from 1."""
+    found = matches(header, name)
+    if not found and 1 <= column_number(name) <= len(header):
+        return column_number(name) - 1
+    if not found:
+        hint = "" if "".join([name, *header]).isascii() else " If they look garbled, set system.encoding."
+        raise InputError(f"{place} has no column {quoted(name)}. {cure} one of: {listed(header)}.{hint}")
+    require(len(found) == 1, f"{place} has {len(found)} columns named {quoted(name)}. Rename all but one.")
+    return found[0]
+
+
+def column_number(name: str | None) -> int:
+    """The number that a column setting spells, or -1."""
+    return int(name) if name and re.fullmatch(r"[0-9]{1,9}", name) else -1
 
 
 def matches(header: Sequence[str], name: str) -> list[int]:
@@ -100,35 +128,21 @@ def matches(header: Sequence[str], name: str) -> list[int]:
     return exact or [position for position, other in enumerate(header) if plain and plain_name(other) == plain]
 
 
-def time_candidates(header: Sequence[str]) -> list[int]:
-    if len(header) == 1:
-        return [0]
-    return named_like_time(header) or matches(header, "date")
+def named_like(header: Sequence[str], names: re.Pattern[str]) -> list[int]:
+    return [position for position, name in enumerate(header) if names.fullmatch(plain_name(name))]
 
 
-def named_like_time(header: Sequence[str]) -> list[int]:
-    return [position for position, name in enumerate(header) if TIME_NAME.fullmatch(plain_name(name))]
+def _candidates(header: Sequence[str], role: str) -> list[int]:
+    found = named_like(header, USUAL_NAMES[role][0])
+    if role != "time":
+        return found
+    return [0] if len(header) == 1 else found or matches(header, "date")
 
 
 def plain_name(name: str) -> str:
+    return _plain(name) if len(name) < 100 else _plain.__wrapped__(name)
+
+
+@lru_cache(maxsize=4096)
+def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def quoted(text: str) -> str:
-    """Text from the file, made safe and short for a one-line message."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listed(header: Sequence[str]) -> str:
-    names = [quoted(name) for name in header if name]
-    return ", ".join(names[:40]) + (f" and {len(names) - 40} more" if len(names) > 40 else "")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + ("" if count == 1 else "s")
-
-
-def note_skipped(skipped: dict[str, int], notes: list[str]) -> None:
-    parts = [counted(count, f"{kind} row") for kind, count in skipped.items() if count]
-    if parts:
-        notes.append(" and ".join(parts) + " skipped")

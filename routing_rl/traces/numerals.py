@@ -1,12 +1,16 @@
 """Numbers as people write them: decimal points or commas, with or without grouped thousands."""
 
 import re
+import warnings
+from decimal import Decimal
 
 import numpy as np
 
-from routing_rl.traces.columns import Column, quoted
+from routing_rl.traces.columns import Column
+from routing_rl.traces.remarks import Remarks, quoted
 
 GROUPING = " '\u2019\xa0\u202f"
+LONG_EXPONENT = re.compile(rb"e[-+]?\d{4}")
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -23,7 +27,41 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in NUMBER.values())
 
 
-def plain_numbers(column: Column, decimal: str | None, notes: list[str]) -> list[str]:
+def read_numbers(column: Column, decimal: str | None, remarks: Remarks) -> tuple[bytes, np.ndarray]:
+    """The cells in plain spelling, one on each line, and their values, float64 `[rows]`."""
+    cells = column.cells
+    text = "\n".join(cells).encode("ascii", "replace")
+    # Most columns are plain already, and then parsing them is enough to check them.
+    letters = text.translate(None, b"0123456789.+-\n")
+    is_plain = not letters or not (letters.strip(b"eE") or LONG_EXPONENT.search(text.lower()))
+    if is_plain and (b"." not in text or (decimal or _plain_mark(column)) == "."):
+        values = _parsed(text, len(cells))
+        if values is not None:
+            return text, values
+    cells = _plain_numbers(column, decimal, remarks)
+    # Digits of other scripts are numbers to Python, but not to numpy.
+    text = "\n".join(cell if cell.isascii() else str(Decimal(cell)) for cell in cells).encode()
+    return text, np.fromiter(map(float, cells), np.float64, len(cells))
+
+
+def _parsed(text: bytes, count: int) -> np.ndarray | None:
+    """None unless there are `count` lines, and each is one number."""
+    with warnings.catch_warnings():
+        # Before version 2.3, numpy only warns of text that it cannot parse.
+        warnings.simplefilter("error", DeprecationWarning)
+        try:
+            values = np.fromstring(text + b"\n0", np.float64, sep="\n")[:-1]
+        except (ValueError, DeprecationWarning):
+            return None
+    return values if len(values) == count == text.count(b"\n") + 1 else None
+
+
+def _plain_mark(column: Column) -> str:
+    """The decimal mark of a column without commas."""
+    return _decimal_mark(column) if column.delimiter in (";", "\t") else "."
+
+
+def _plain_numbers(column: Column, decimal: str | None, remarks: Remarks) -> list[str]:
     """The cells spelled as `float` and `Decimal` read them. One decimal mark holds for the whole column."""
     cells = column.cells
     if all(map(str.isdecimal, cells)):
@@ -41,7 +79,7 @@ def plain_numbers(column: Column, decimal: str | None, notes: list[str]) -> list
             )
         raise column.bad_cell(row, "is not a finite number")
     if any("," in cell for cell in cells) or (mark == "," and any("." in cell for cell in cells)):
-        notes.append(f"column {quoted(column.name)} read with a decimal {'point' if mark == '.' else 'comma'}")
+        remarks.note(f"column {quoted(column.name)} read with a decimal {'point' if mark == '.' else 'comma'}")
     # Returning the cell itself where nothing changes saves a copy of the column.
     return [cell if (plain := cell.translate(TO_PLAIN[mark])) == cell else plain for cell in cells]
 
@@ -67,14 +105,3 @@ def _decimal_mark(column: Column) -> str:
         f"may be {point} or {comma}",
         "Set system.decimal=point for the first or system.decimal=comma for the second.",
     )
-
-
-def read_work(column: Column, decimal: str | None, notes: list[str]) -> np.ndarray:
-    """Each job's work, `[jobs]`: finite and not negative."""
-    cells = plain_numbers(column, decimal, notes)
-    work = np.fromiter(map(float, cells), np.float64, len(cells))
-    bad = np.flatnonzero((work < 0) | np.isinf(work))
-    if bad.size:
-        row = int(bad[0])
-        raise column.bad_cell(row, "is negative, which work cannot be" if work[row] < 0 else "is too large")
-    return work

@@ -1,14 +1,16 @@
 """Arrival times that are plain numbers: epoch times, or times since some start."""
 
-import re
-from decimal import Context, Decimal, localcontext
+from dataclasses import dataclass
 
 import numpy as np
 
 from routing_rl.errors import InputError
-from routing_rl.traces.columns import Column, quoted
-from routing_rl.traces.numerals import plain_numbers
-from routing_rl.traces.settings import SECONDS_PER_UNIT, TraceFormat
+from routing_rl.traces.columns import Column
+from routing_rl.traces.durations import unit_in_name
+from routing_rl.traces.exact_gaps import since_first
+from routing_rl.traces.numerals import read_numbers
+from routing_rl.traces.remarks import Remarks, quoted
+from routing_rl.traces.settings import SECONDS_PER_UNIT, Reading
 
 # The years 1990 to 2100. The range spans less than a factor of 1000, so at most one unit puts a time inside it.
 EPOCH_SECONDS = (631_152_000, 4_102_444_800)
@@ -16,50 +18,48 @@ EPOCH_SECONDS = (631_152_000, 4_102_444_800)
 MAX_PLAIN_SECONDS = 10_000_000
 # The years 2000 to 2050 in a spreadsheet's count of days.
 SPREADSHEET_DAYS = (36_526, 54_789)
-SECONDS_ASSUMED = "times are plain numbers, taken as seconds (system.time_unit changes that)"
-UNIT_WORDS = {
-    "ns": "ns|nanos|nanoseconds",
-    "us": "us|\u03bcs|usec|micros|microseconds",
-    "ms": "ms|msec|millis|milliseconds",
-    "s": "s|secs?|seconds?",
-    "min": "mins?|minutes?",
-    "h": "hours?",
-    "d": "days?",
-}
 
 
-def read_numeric_times(column: Column, format: TraceFormat, notes: list[str]) -> np.ndarray:
-    """Seconds since the earliest arrival, `[jobs]`, in the file's order."""
-    cells = plain_numbers(column, format.decimal, notes)
-    rough = np.fromiter(map(float, cells), np.float64, len(cells))
+@dataclass(frozen=True)
+class Times:
+    # Since the earliest, float64 `[rows]`, in the file's order.
+    seconds: np.ndarray
+    # Of plain numbers. None for dates and times of day.
+    unit: str | None = None
+    # Whether plain numbers were taken as seconds although nothing says so.
+    unit_assumed: bool = False
+    # Whether they count from a moment that the file does not give.
+    relative: bool = False
+
+
+def read_numeric_times(column: Column, fixed_unit: str | None, reading: Reading, remarks: Remarks) -> Times:
+    text, rough = read_numbers(column, reading.decimal, remarks)
     too_large = np.flatnonzero(np.abs(rough) > 1e30)
     if too_large.size:
         raise column.bad_cell(int(too_large[0]), "is too large for a time")
-    if format.time_unit:
-        unit = format.time_unit
-        notes.append(f"times are in {unit}, as system.time_unit says")
-    else:
-        unit = _unit(column, rough, notes)
-    # A float holds an epoch time only to a quarter of a microsecond, so the origin is subtracted in decimal.
-    with localcontext(Context(prec=40)):
-        origin, scale = min(map(Decimal, cells)), SECONDS_PER_UNIT[unit]
-        return np.fromiter((float((Decimal(cell) - origin) * scale) for cell in cells), np.float64, len(cells))
+    if reading.time_unit:
+        remarks.note(f"times are in {reading.time_unit}, as system.time_unit says")
+    unit = reading.time_unit or fixed_unit or _unit(column, rough, remarks)
+    scale = SECONDS_PER_UNIT[unit or "s"]
+    relative = bool(rough.min() * float(scale) < EPOCH_SECONDS[0])
+    return Times(since_first(text, rough, scale), unit or "s", unit is None, relative)
 
 
-def _unit(column: Column, values: np.ndarray, notes: list[str]) -> str:
+def _unit(column: Column, values: np.ndarray, remarks: Remarks) -> str | None:
+    """The unit that the size of the numbers or the column's name shows. None if neither does."""
     lowest, highest = int(values.argmin()), int(values.argmax())
     low, high = values[lowest], values[highest]
-    named = _unit_in_name(column.name)
+    named = unit_in_name(column.name)
     for unit in ("s", "ms", "us", "ns"):
         scale = float(SECONDS_PER_UNIT[unit])
         if EPOCH_SECONDS[0] <= low * scale and high * scale <= EPOCH_SECONDS[1]:
             _require_agreement(column, named, unit)
-            notes.append(f"times are epoch times in {unit}, judging by their size")
+            remarks.note(f"times are epoch times in {unit}, judging by their size")
             return unit
     if named != "s" and max(-low, high) >= MAX_PLAIN_SECONDS:
         raise InputError(
-            f"column {quoted(column.name)} runs from {quoted(column.cells[lowest])} (line {column.lines[lowest]}) to "
-            f"{quoted(column.cells[highest])} (line {column.lines[highest]}), which does not show its unit. "
+            f"column {quoted(column.name)} runs from {quoted(column.cells[lowest])} ({column.place(lowest)}) to "
+            f"{quoted(column.cells[highest])} ({column.place(highest)}), which does not show its unit. "
             f"If both are right, set system.time_unit to one of {', '.join(SECONDS_PER_UNIT)}."
         )
     _require_agreement(column, named, "s")
@@ -69,14 +69,11 @@ def _unit(column: Column, values: np.ndarray, notes: list[str]) -> str:
             "may be seconds or a spreadsheet's date, which counts days",
             "Set system.time_unit=s or system.time_unit=d.",
         )
-    notes.append(SECONDS_ASSUMED if named is None else "times are in s, as the column's name says")
-    return "s"
-
-
-def _unit_in_name(name: str) -> str | None:
-    """The unit at the end of a header such as arrival_ms, timeMs or "Time (ms)"."""
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
-    return next((unit for unit, pattern in UNIT_WORDS.items() if words and re.fullmatch(pattern, words[-1])), None)
+    if named is None:
+        remarks.note("times are plain numbers, taken as seconds (system.time_unit changes that)")
+    else:
+        remarks.note("times are in s, as the column's name says")
+    return named
 
 
 def _require_agreement(column: Column, named: str | None, unit: str) -> None:

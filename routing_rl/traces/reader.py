@@ -1,25 +1,21 @@
 """Read a trace from start to finish: text, columns, times and work, order."""
 
 import os
-import re
 from dataclasses import dataclass
-from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
 from routing_rl.errors import InputError, require
-from routing_rl.traces.columns import HEAD_LINES, Table, counted, quoted
-from routing_rl.traces.delimited import read_delimited
-from routing_rl.traces.json_lines import looks_like_json, read_json_lines
-from routing_rl.traces.numerals import is_number, read_work
-from routing_rl.traces.numeric_times import SECONDS_ASSUMED, read_numeric_times
-from routing_rl.traces.settings import TraceFormat, checked
+from routing_rl.traces.durations import read_amounts
+from routing_rl.traces.layouts import read_text_table
+from routing_rl.traces.parquet import is_parquet, read_parquet
+from routing_rl.traces.remarks import Remarks, counted, quoted
+from routing_rl.traces.settings import Reading, TraceFormat, checked
+from routing_rl.traces.table import Table
 from routing_rl.traces.text import open_text
-from routing_rl.traces.timestamps import read_timestamps
-
-# 20240201134530 is a date and time, although it is all digits.
-PACKED_TIMESTAMP = re.compile(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d([.,]\d+)?")
+from routing_rl.traces.times import read_times
+from routing_rl.traces.unpacking import unpacked
 
 
 @dataclass(frozen=True)
@@ -41,58 +37,59 @@ class TraceData:
 
 
 def read_trace(path: str | Path, format: TraceFormat) -> TraceData:
-    """Read a CSV, TSV or JSON Lines log, gzipped or not. Raises InputError for anything it cannot be sure of."""
-    format = checked(format)
+    """Read a log in any layout of docs/trace-files.md. Raises InputError for anything it cannot be sure of."""
+    reading = checked(format, ("time",), ("date", "work", "size"))
+    remarks = Remarks()
     try:
-        return _read(Path(os.path.expanduser(path)), format)
+        return _trace(_table(Path(os.path.expanduser(path)), reading, remarks), reading, remarks)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _read(path: Path, format: TraceFormat) -> TraceData:
-    notes: list[str] = []
-    with open_text(path, format, notes) as lines:
-        head = list(islice(lines, HEAD_LINES))
-        if looks_like_json(head):
-            table = read_json_lines(chain(head, lines), format, notes)
-        else:
-            table = read_delimited(head, lines, format, notes)
-    jobs = len(table.lines)
-    require(jobs >= 2, f"the file has {counted(jobs, 'job')}. A trace needs at least 2, one on each row.")
+def _table(path: Path, reading: Reading, remarks: Remarks) -> Table:
+    with unpacked(path, reading.max_megabytes) as (stream, layers):
+        if is_parquet(stream):
+            return read_parquet(stream, reading, remarks)
+        with open_text(stream, layers, reading, remarks) as (head, rest):
+            return read_text_table(head, rest, reading, remarks)
 
-    notes.append(f"times from column {quoted(table.time.name)}")
-    times = _times(table, format, notes)
+
+def _trace(table: Table, reading: Reading, remarks: Remarks) -> TraceData:
+    table.require_match()
+    table.warn_of_mixed_kinds(remarks)
+    remarks.note_left_out()
+    jobs, name = len(table), quoted(table["time"].name)
+    left_out = f" (left out: {remarks.list_left_out()})" if remarks.left_out else ""
+    require(jobs >= 2, f"the file has {counted(jobs, 'job')}{left_out}. A trace needs at least 2, one on each row.")
+
+    remarks.note(f"times from column {name}")
+    times = read_times(table, reading, remarks)
     require(
-        times.max() > 0,
-        f"all {jobs:,} times in column {quoted(table.time.name)} are equal, so there is no arrival rate. "
+        times.seconds.max() > 0,
+        f"all {jobs:,} times in column {name} are equal, so there is no arrival rate. "
         "Set system.time_column to the arrival times, or export them with more digits.",
     )
-    work = None
-    if table.work is not None:
-        notes.append(f"work from column {quoted(table.work.name)}")
-        work = read_work(table.work, format.decimal, notes)
+    amounts = {}
+    for role, label in (("work", "work"), ("size", "guessed sizes")):
+        if role in table.columns:
+            remarks.note(f"{label} from column {quoted(table[role].name)}")
+            amounts[role] = read_amounts(table[role], reading.decimal, remarks)
 
-    sizes = None if table.size is None else read_work(table.size, format.decimal, notes)
-
-    late = int(np.count_nonzero(times < np.maximum.accumulate(times)))
+    late = int(np.count_nonzero(times.seconds < np.maximum.accumulate(times.seconds)))
     if late:
         verb = "was" if late == 1 else "were"
-        notes.append(f"{counted(late, 'row')} {verb} out of order and {verb} sorted")
-    order = np.argsort(times, kind="stable")
-    work, sizes = (None if values is None else values[order] for values in (work, sizes))
-    return TraceData(times[order], work, tuple(notes), sizes, SECONDS_ASSUMED in notes)
+        remarks.note(f"{counted(late, 'row')} {verb} out of order and {verb} sorted")
+    order = np.argsort(times.seconds, kind="stable")
+    seconds = times.seconds[order]
+    _warn_of_coarse_times(seconds, remarks)
+    work, sizes = (amounts[role][order] if role in amounts else None for role in ("work", "size"))
+    return TraceData(seconds, work, tuple(remarks.notes), sizes, times.unit_assumed, tuple(remarks.warnings))
 
 
-def _times(table: Table, format: TraceFormat, notes: list[str]) -> np.ndarray:
-    # The majority decides, so that a bad first cell is the one that gets the blame.
-    sample = [cell for cell in table.time.cells[:HEAD_LINES] if any(map(str.isdecimal, cell))]
-    packed = format.time_unit is None and all(map(PACKED_TIMESTAMP.fullmatch, sample))
-    if packed or 2 * sum(map(is_number, sample)) < len(sample):
-        if format.time_unit is not None:
-            notes.append("system.time_unit is not used, because the times are not plain numbers")
-        return read_timestamps(table.time, table.date, format, notes)
-    if format.date_column is not None:
-        raise table.time.bad_cell(0, "is not a time of day like 13:45:30", "Leave system.date_column unset.")
-    if table.date is not None:
-        notes.append(f"column {quoted(table.date.name)} is not used, because the times are plain numbers")
-    return read_numeric_times(table.time, format, notes)
+def _warn_of_coarse_times(seconds: np.ndarray, remarks: Remarks) -> None:
+    together = np.mean(np.diff(seconds) == 0)
+    if together > 0.5 and not (seconds % 1).any():
+        remarks.warn(
+            f"the times are whole seconds, and {together:.0%} of the jobs arrive together with the one before. "
+            "If the log rounded them, the replay is burstier than the traffic was: log finer times."
+        )

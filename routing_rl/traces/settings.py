@@ -1,9 +1,11 @@
 """What a user can say about a trace file that the file does not say itself."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from decimal import Decimal
+from typing import Any
 
 from routing_rl.errors import InputError, require
+from routing_rl.traces.keep import Condition, conditions
 
 SECONDS_PER_UNIT = {
     "ns": Decimal("1e-9"),
@@ -21,7 +23,10 @@ DECIMAL_MARKS = {"point": ".", "comma": ","}
 
 @dataclass
 class TraceFormat:
-    """How to read a trace. Whatever is None is worked out from the file, or asked for if it is ambiguous."""
+    """How to read a trace. Whatever is None is worked out from the file, or asked for if it is ambiguous.
+
+    A column is given by its header or by its number, counted from 1.
+    """
 
     # Header of the arrival times. None: the only column, or the only one with a name like "timestamp".
     time_column: str | None = None
@@ -45,10 +50,30 @@ class TraceFormat:
     max_megabytes: int = 500
     # Header of a dispatcher's guess of each job's work, in the unit of the work. None: no guess is read.
     size_column: str | None = None
+    # Only rows that match are jobs: COLUMN:VALUE, several joined by +. In a value, * is any text and | means or.
+    keep: str | None = None
 
 
-def checked(format: TraceFormat) -> TraceFormat:
-    """A copy in which marks are characters, not names. Refuses settings that no file could satisfy."""
+@dataclass(frozen=True)
+class Reading:
+    """The checked settings of a trace or a log, in which marks are characters and not names."""
+
+    # The name or number of the column for each role, such as "time". None: find it by its usual names.
+    columns: dict[str, str | None]
+    keep: tuple[Condition, ...]
+    time_unit: str | None
+    day_first: bool | None
+    decimal: str | None
+    delimiter: str | None
+    encoding: str | None
+    max_rows: int
+    max_megabytes: int
+
+
+def checked(format: Any, needed: tuple[str, ...], optional: tuple[str, ...]) -> Reading:
+    """The settings of a TraceFormat or LogFormat with columns for these roles. Refuses what no file could satisfy."""
+    given = {role: getattr(format, f"{role}_column") for role in needed + optional}
+    columns = dict.fromkeys(needed) | {role: str(name) for role, name in given.items() if name is not None}
     require(format.max_rows >= 2, f"system.max_rows must be at least 2, not {format.max_rows}.")
     require(format.max_megabytes >= 1, f"system.max_megabytes must be at least 1, not {format.max_megabytes}.")
     require(
@@ -70,4 +95,14 @@ def checked(format: TraceFormat) -> TraceFormat:
             raise InputError(
                 f"system.encoding={format.encoding} is not a text encoding. Use a name such as utf-8 or cp1252."
             ) from None
-    return replace(format, decimal=decimal, delimiter=delimiter)
+    return Reading(
+        columns=columns,
+        keep=conditions(format.keep),
+        time_unit=format.time_unit,
+        day_first=format.day_first,
+        decimal=decimal,
+        delimiter=delimiter,
+        encoding=format.encoding,
+        max_rows=format.max_rows,
+        max_megabytes=format.max_megabytes,
+    )

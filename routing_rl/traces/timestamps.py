@@ -10,14 +10,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from routing_rl.traces.columns import Column, quoted
+from routing_rl.traces.clock_runs import runs_of_one_hour
+from routing_rl.traces.columns import Column
 from routing_rl.traces.dates import TIME_CURE, day_numbers
-from routing_rl.traces.settings import TraceFormat
+from routing_rl.traces.remarks import Remarks, quoted
+from routing_rl.traces.settings import Reading
 
 DAY = 86_400
 CLOCK = re.compile(r"(?<!\d)(\d\d?):([0-5]\d)(?::([0-5]\d|60)(?:[.,](\d+))?)?(?!\d)")
-# 20240201T134530, with or without the T.
-COMPACT_CLOCK = re.compile(r"(?:(?<=^\d{8})|(?<=^\d{8}T))(\d\d)([0-5]\d)([0-5]\d|60)(?:[.,](\d+))?(?!\d)")
+# 20240201T134530, with or without the T, or 240201 134530.
+COMPACT_CLOCK = re.compile(
+    r"(?:(?<=^\d{8})|(?<=^\d{8}[T _-])|(?<=^\d{6}[T _-]))(\d\d)([0-5]\d)([0-5]\d|60)(?:[.,](\d+))?(?!\d)"
+)
 AFTER_CLOCK = re.compile(
     r"(?:(?P<half>[AP])\.?M\b\.?)? ?(?:"
     r"(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>[01]?\d|2[0-3])(?::?(?P<minutes>[0-5]\d))?(?: [A-Z]+|\[[\w/+-]+\])?"
@@ -25,17 +29,29 @@ AFTER_CLOCK = re.compile(
 )
 
 
-def read_timestamps(time: Column, date: Column | None, format: TraceFormat, notes: list[str]) -> np.ndarray:
+def read_timestamps(time: Column, date: Column | None, reading: Reading, remarks: Remarks) -> np.ndarray:
     """Seconds since the earliest arrival, `[jobs]`, in the file's order."""
-    seconds, nanoseconds, dates = _split(time, notes)
+    # Only the first cell of each run needs parsing: the others differ from it by a known time.
+    starts, past_hour, fractions = runs_of_one_hour(time.cells, CLOCK)
+    firsts = time if len(starts) == len(time.cells) else time.at(starts)
+    seconds, nanoseconds, dates = _split(firsts, remarks)
     dated = [bool(text) for text in dates]
     if any(dated):
-        if format.date_column is not None:
-            raise time.bad_cell(dated.index(True), "has a date of its own", "Leave system.date_column unset.")
-        seconds += DAY * _days(dates, time, format, notes)
+        if "date" in reading.columns:
+            raise firsts.bad_cell(dated.index(True), "has a date of its own", "Leave system.date_column unset.")
+        seconds += DAY * _days(dates, firsts, reading, remarks)
+    lengths = np.diff(starts, append=len(time.cells))
+    seconds = np.repeat(seconds - past_hour[starts], lengths) + past_hour
+    nanoseconds = np.repeat(nanoseconds - fractions[starts], lengths) + fractions
+    if any(dated):
+        if not nanoseconds.any() and not (seconds % DAY).any():
+            remarks.warn(
+                f"column {quoted(time.name)} holds dates alone, so each day's jobs arrive at once. "
+                "If another column has the time of day, set system.time_column to it."
+            )
     elif date is not None:
-        notes.append(f"dates from column {quoted(date.name)}")
-        seconds += DAY * _days(date.cells, date, format, notes)
+        remarks.note(f"dates from column {quoted(date.name)}")
+        seconds += DAY * _days(date.cells, date, reading, remarks)
     else:
         jumps = np.flatnonzero(np.abs(np.diff(seconds)) > DAY / 2)
         if jumps.size:
@@ -44,13 +60,18 @@ def read_timestamps(time: Column, date: Column | None, format: TraceFormat, note
                 "is over 12 hours from the row above, so it may be on another day",
                 "Add the dates, and set system.date_column if they have their own column.",
             )
-        notes.append("times of day without dates, taken as one day")
+        remarks.note("times of day without dates, taken as one day")
+        if (back := np.flatnonzero(np.diff(seconds) < -3600)).size and np.median(np.diff(seconds)) >= 0:
+            remarks.warn(
+                f"the time of day goes back by over an hour on {time.place(int(back[0]) + 1)}, and was taken to be on "
+                "the same day. If it is not, add the dates or set system.date_column."
+            )
     first = np.lexsort((nanoseconds, seconds))[0]
     # Whole nanoseconds are exact in a float for 104 days, and the division then rounds only once.
     return ((seconds - seconds[first]) * 1e9 + (nanoseconds - nanoseconds[first])) / 1e9
 
 
-def _split(column: Column, notes: list[str]) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _split(column: Column, remarks: Remarks) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Each cell's whole seconds since midnight (in UTC, if it has an offset), nanoseconds and date."""
     seconds, nanoseconds = array("q"), array("q")
     dates: list[str] = []
@@ -74,13 +95,13 @@ def _split(column: Column, notes: list[str]) -> tuple[np.ndarray, np.ndarray, li
         elif zone != first_zone:
             raise column.bad_cell(
                 row,
-                f"and {quoted(column.cells[0])} on line {column.lines[0]} do not state comparable time zones",
+                f"and {quoted(column.cells[0])} on {column.place(0)} do not state comparable time zones",
                 "Give every time an offset such as +01:00, or none.",
             )
         seconds.append(3600 * hour + 60 * int(minutes) + int(second) - offset)
         nanoseconds.append(int(fraction[:9].ljust(9, "0")))
         dates.append(shared.setdefault(date, date))
-    notes.append("time zone offsets applied" if first_zone == "UTC" else "all times taken as one time zone")
+    remarks.note("time zone offsets applied" if first_zone == "UTC" else "all times taken as one time zone")
     return np.array(seconds), np.array(nanoseconds), dates
 
 
@@ -98,10 +119,10 @@ def _after_clock(text: str) -> tuple[int | None, int, str] | None:
     return half_day, 0, "UTC" if match["name"] in ("Z", "UT", "GMT") else match["name"] or ""
 
 
-def _days(dates: list[str], column: Column, format: TraceFormat, notes: list[str]) -> np.ndarray:
+def _days(dates: list[str], column: Column, reading: Reading, remarks: Remarks) -> np.ndarray:
     """Each row's day number, `[jobs]`. A log has few distinct dates, so each is parsed once."""
     first_rows: dict[str, int] = {}
     for row, text in enumerate(dates):
         first_rows.setdefault(text, row)
-    days = dict(zip(first_rows, day_numbers(first_rows, column, format.day_first, notes), strict=True))
+    days = dict(zip(first_rows, day_numbers(first_rows, column, reading.day_first, remarks), strict=True))
     return np.fromiter(map(days.__getitem__, dates), np.int64, len(dates))

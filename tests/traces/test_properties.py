@@ -1,6 +1,7 @@
 import gzip
 import json
 from datetime import datetime, timedelta
+from fractions import Fraction
 
 import numpy as np
 from hypothesis import HealthCheck, given, settings
@@ -55,3 +56,16 @@ def test_any_content_gives_a_valid_trace_or_a_refusal(read, content, work_column
         return
     assert trace.times[0] == 0 < trace.times[-1] < np.inf
     assert (np.diff(trace.times) >= 0).all()
+
+
+@quick
+@given(
+    st.lists(st.floats(-1e6, 2e9), min_size=2, max_size=8),
+    st.sampled_from(["{!r}", "{:.0f}", "{:.3f}", "{:.6f}", "{:.9f}", "{:.18e}"]),
+    st.sampled_from(["s", "ms", "min"]),
+)
+def test_gaps_are_rounded_only_once(read, values, spelling, unit):
+    cells = ["-1000001", *map(spelling.format, values)]
+    scale = {"s": 1, "ms": Fraction(1, 1000), "min": 60}[unit]
+    exact = sorted(float((Fraction(cell) - Fraction(cells[0])) * scale) for cell in cells)
+    assert read("time\n" + "\n".join(cells), time_unit=unit).times.tolist() == exact

@@ -55,3 +55,43 @@ def test_bad_work_is_named_by_its_line_in_the_file(refusal, bad):
 
 def test_work_that_is_not_asked_for_is_not_checked(read):
     assert read(log("-1", "oops")).work is None
+
+
+@pytest.mark.parametrize(
+    ("cell", "seconds"),
+    [
+        ("1-02:03:04", 93_784),
+        ("1-02:03", 93_780),
+        ("100:00:01.5", 360_001.5),
+        ("03:04.25", 184.25),
+        ("1 day, 2:03:04", 93_784),
+        ("1.02:03:04", 93_784),
+        ("15ms", 0.015),
+        ("250 \xb5s", 0.00025),
+        ("1,5 s", 1.5),
+        ("1h2m3.5s", 3723.5),
+        ("PT1M30S", 90),
+    ],
+)
+def test_a_duration_is_work_in_seconds(read, cell, seconds):
+    trace = read(log(0, cell), work_column="work")
+    assert (trace.work.tolist(), trace.warnings) == ([0, seconds], ())
+
+
+@pytest.mark.parametrize("bad", ["15", "5M", "-1s", "1:61:00", "1,234 ms", "", "UNLIMITED"])
+def test_a_cell_that_is_no_clear_duration_is_refused(refusal, bad):
+    assert "line 3, column 'work'" in refusal(log("1s", bad, "2s"), work_column="work")
+
+
+@pytest.mark.parametrize(("cell", "seconds"), [("01:30", 90), ("5m", 300)])
+def test_a_duration_with_two_meanings_is_warned_of(read, cell, seconds):
+    trace = read(log(cell, cell), work_column="work")
+    assert trace.work[0] == seconds
+    assert "read as minutes" in trace.warnings[0]
+
+
+def test_guessed_sizes_follow_their_jobs(read):
+    text = "time,work,guess\n5,1,2\n2,3,4\n"
+    assert read(text, work_column="work", size_column="guess").sizes.tolist() == [4, 2]
+    assert read(text, work_column="work", size_column="work").sizes.tolist() == [3, 1]
+    assert read(text).sizes is None

@@ -1,0 +1,71 @@
+"""HAProxy's HTTP log (`option httplog`), behind any syslog prefix."""
+
+import re
+
+import numpy as np
+
+from routing_rl.traces.columns import LINES_PER_FILE, Column
+from routing_rl.traces.logs import requests
+from routing_rl.traces.logs.requests import MILLISECOND, NOTABLE, Requests
+from routing_rl.traces.patterned import LOCAL_TIME
+from routing_rl.traces.remarks import Remarks, counted
+from routing_rl.traces.settings import Reading
+from routing_rl.traces.table import Table
+from routing_rl.traces.timestamps import read_timestamps
+
+UP_TO_TIMERS = rf"\[(?P<time>{LOCAL_TIME}\.\d{{3}})\] (?P<frontend>\S++) (?P<backend>[^\s/]++)/(?P<server>\S++) "
+TIMER = r"[-+]?[0-9]{1,12}+"
+LINE = re.compile(
+    rf"{UP_TO_TIMERS}(?P<timers>{TIMER}/{TIMER}/{TIMER}/{TIMER}/{TIMER}) (?P<status>-?\d++) \S++ \S++ \S++ "
+    rf"(?P<termination>\S\S)\S\S \d++/\d++/\d++/\d++/(?P<waits>{TIMER} {TIMER}/{TIMER})"
+    # Captured headers stand in braces, and syslog may cut the request short.
+    r'(?: \{[^}]*+\})*+(?: "(?P<request>[^"]*+))?'
+)
+TCP_LINE = re.compile(rf"{UP_TO_TIMERS}{TIMER}/{TIMER}/{TIMER} ")
+COLUMNS = ("time", "backend", "server", "timers", "status", "termination", "waits")
+
+
+def haproxy_requests(table: Table, reading: Reading, remarks: Remarks) -> Requests:
+    """A request is at its server from the end of its headers to the end of the response: Ta less TR."""
+    reasons = {
+        requests.NO_BACKEND: table["server"].where(lambda name: name.startswith("<")),
+        requests.ABORTED: table["termination"].where(lambda state: state[0] in "Cc"),
+        requests.FAILED: table["termination"].where(lambda state: state != "--"),
+        requests.UPGRADED: table["status"].where("101".__eq__),
+        requests.NO_DURATION: table["timers"].where(lambda timers: "-" in timers),
+    }
+    requests.leave_out(table, reasons, remarks)
+    pool = requests.only_pool(table["backend"])
+    receiving, queued, connecting, answering, active = requests.whole_numbers(table["timers"], 5)
+
+    # The cells are "retries server_queue/backend_queue". Without a queue, Tw of a retry is its failed attempts.
+    retried = table["waits"].where(lambda waits: not waits.startswith("0 "))
+    before = receiving + queued * (retried & table["waits"].where(lambda waits: waits.endswith(" 0/0")))
+    if retried.any():
+        remarks.note(f"{counted(int(retried.sum()), 'request')} retried, and counted at the last server")
+    shared = table["waits"].where(lambda waits: not waits.endswith("/0"))
+    if shared.mean() > NOTABLE:
+        remarks.warn(
+            f"{shared.mean():.0%} of the requests waited in the backend's shared queue, and count as waiting at the "
+            "server that took them. A policy that chooses on arrival cannot hold requests back like that."
+        )
+    if table["timers"].where(lambda timers: "+" in timers).any():
+        remarks.warn("the log was written with `option logasap`, so durations end at the response's headers.")
+
+    stamps = read_timestamps(table["time"], None, reading, remarks)
+    durations = np.maximum(active - before, 0) / 1000
+    _warn_of_clock_change(table["time"], stamps + active / 1000, remarks)
+    requests.warn_of_transfer((active - receiving - queued - connecting - answering) / 1000, durations, remarks)
+    requests.warn_of_errors(table["status"], table["server"].cells, remarks)
+    return Requests(stamps + before / 1000, durations, table["server"].cells, MILLISECOND, pool)
+
+
+def _warn_of_clock_change(time: Column, ends: np.ndarray, remarks: Remarks) -> None:
+    """The log has local times without a zone. Its lines are written as requests end, so ends do not go far back."""
+    same_file = np.diff(np.asarray(time.lines) // LINES_PER_FILE) == 0
+    back = np.flatnonzero(same_file & (np.abs(np.diff(ends) + 3600) < 300))
+    if back.size:
+        remarks.warn(
+            f"the clock goes back by an hour on {time.place(int(back[0]) + 1)}. If summer time ended there, two hours "
+            "of traffic overlap: cut the log at that line."
+        )

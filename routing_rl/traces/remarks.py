@@ -1,0 +1,56 @@
+"""What a reader tells the user besides the jobs, and how it words text that comes from a file."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Remarks:
+    # What was understood on the way.
+    notes: list[str] = field(default_factory=list)
+    # Guesses and losses that could change the result.
+    warnings: list[str] = field(default_factory=list)
+    # How many records did not become jobs, for each reason.
+    left_out: Counter[str] = field(default_factory=Counter)
+    # Whether the text is in a code page that nothing in the file names.
+    encoding_guessed: bool = False
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def leave_out(self, reason: str, count: int = 1) -> None:
+        if count:
+            self.left_out[reason] += count
+
+    def note_skipped(self, skipped: dict[str, int]) -> None:
+        """Rows that hold no record at all, such as empty ones."""
+        parts = [counted(count, f"{kind} row") for kind, count in skipped.items() if count]
+        if parts:
+            self.note(" and ".join(parts) + " skipped")
+
+    def note_left_out(self) -> None:
+        if self.left_out:
+            self.note(f"left out: {self.list_left_out()}")
+
+    def list_left_out(self) -> str:
+        return ", ".join(f"{reason} ({count:,})" for reason, count in self.left_out.items())
+
+
+def quoted(text: str) -> str:
+    """Text from the file, made safe and short for a one-line message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(texts: Iterable[str], most: int = 40) -> str:
+    names = [quoted(text) for text in texts if text]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
