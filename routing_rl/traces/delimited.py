@@ -7,11 +7,10 @@ import csv
 from collections import Counter
 from collections.abc import Iterable
 from itertools import chain, repeat
-from operator import itemgetter
 
 from routing_rl.errors import InputError
 from routing_rl.traces.columns import PADDING
-from routing_rl.traces.header import Header, find_header, is_data, split_head
+from routing_rl.traces.header import COMMENT, Header, find_header, is_data, split_head
 from routing_rl.traces.keep import NOT_KEPT
 from routing_rl.traces.quoting import Splitter
 from routing_rl.traces.remarks import Remarks, counted
@@ -75,7 +74,7 @@ def _fill(collector: Collector, header: Header, splitter: Splitter, skipped: Cou
             if not any(row):
                 skipped["empty"] += 1
                 continue
-            if len(row) == 1 and row[0].startswith("#"):
+            if len(row) == 1 and COMMENT.match(row[0]):
                 skipped["comment"] += 1
                 continue
             short += len(row) < width
@@ -100,17 +99,16 @@ def _fill(collector: Collector, header: Header, splitter: Splitter, skipped: Cou
 
 def _take_batch(collector: Collector, header: Header, splitter: Splitter) -> bool:
     """Take the waiting lines at once, unless one may be empty, a comment or a repeat of the header."""
-    rows = splitter.regular_batch()
-    if rows is None or "#" in "".join(map(itemgetter(0), rows)):
+    cells, width = splitter.regular_batch(), len(header.names)
+    if cells is None or "#" in "".join(cells[::width]):
         return False
     columns = {
-        position: list(map(str.strip, map(itemgetter(position), rows), repeat(PADDING)))
-        for position in collector.columns
+        position: list(map(str.strip, cells[position::width], repeat(PADDING))) for position in collector.columns
     }
     time_position = collector.positions["time"]
     if not all(columns[time_position]) or header.names[time_position] in columns[time_position]:
         return False
-    collector.extend(range(splitter.line, splitter.line + len(rows)), columns.values())
+    collector.extend(range(splitter.line, splitter.line + len(cells) // width), columns.values())
     splitter.skip_batch()
     return True
 

@@ -51,7 +51,7 @@ def read_amounts(column: Column, decimal: str | None, remarks: Remarks) -> np.nd
     bad = np.flatnonzero((amounts < 0) | np.isinf(amounts))
     if bad.size:
         row = int(bad[0])
-        raise column.bad_cell(row, "is negative, which work cannot be" if amounts[row] < 0 else "is too large")
+        raise column.bad_cell(row, "is negative" if amounts[row] < 0 else "is too large")
     return amounts
 
 

@@ -14,6 +14,8 @@ from routing_rl.traces.settings import Reading
 USUAL_DELIMITERS = "\t;,|"
 # Words for a missing value count as data: such a row must be refused, not taken for a header.
 DATA = re.compile(r"[-+.]?\d[\d\s.,:/+\-TZEAPM]*|-?(nan|inf|infinity)|n/?a|null|none", re.IGNORECASE)
+# A spreadsheet's errors begin with a # too.
+COMMENT = re.compile(r"#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL|SPILL)!|NAME\?)")
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 CLOCK_OR_DATE = re.compile(rf"\d:\d\d|\d\W{MONTH}\W+\d\d|\b{MONTH}\W+\d\d?[a-z]*\W+\d\d", re.IGNORECASE)
 
@@ -32,7 +34,7 @@ class Header:
 
     @property
     def is_comment(self) -> bool:
-        return self.names[0].startswith("#")
+        return COMMENT.match(self.names[0]) is not None
 
 
 def is_data(cell: str) -> bool:

@@ -7,11 +7,11 @@ of a quoted cell, which would swallow the rows up to the next quote.
 import csv
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice, repeat
 
 from routing_rl.errors import InputError
 from routing_rl.traces.columns import PADDING
-from routing_rl.traces.header import Header, is_data
+from routing_rl.traces.header import COMMENT, Header, is_data
 from routing_rl.traces.remarks import Remarks, counted
 from routing_rl.traces.table import BATCH_ROWS
 
@@ -34,13 +34,19 @@ class Splitter:
         self.waiting.extend(islice(self.source, BATCH_ROWS))
         return bool(self.waiting)
 
-    def regular_batch(self) -> list[list[str]] | None:
-        """The waiting lines as rows, if each is one full row. They keep waiting until `skip_batch`."""
+    def regular_batch(self) -> list[str] | None:
+        """All cells of the waiting lines, if each is one full row. They keep waiting until `skip_batch`."""
+        text = "".join(self.waiting)
+        if '"' not in text and self.delimiter != " ":
+            if set(map(str.count, self.waiting, repeat(self.delimiter))) != {self.width - 1}:
+                return None
+            return text.removesuffix("\n").replace("\n", self.delimiter).split(self.delimiter)
         try:
             rows = list(self._reader(self.waiting))
         except csv.Error:
             return None
-        return rows if len(rows) == len(self.waiting) and set(map(len, rows)) == {self.width} else None
+        is_regular = len(rows) == len(self.waiting) and set(map(len, rows)) == {self.width}
+        return list(chain.from_iterable(rows)) if is_regular else None
 
     def skip_batch(self) -> None:
         self.line += len(self.waiting)
@@ -50,7 +56,7 @@ class Splitter:
         """Each waiting row with the line on which it begins. None stands for a comment."""
         while self.waiting:
             line, text = self.line, self.waiting[0]
-            if text.lstrip(PADDING).startswith("#") and not self._has_time(next(self._reader([text], strict=False))):
+            if COMMENT.match(text.lstrip(PADDING)) and not self._is_job(next(self._reader([text], strict=False))):
                 self.waiting.popleft()
                 self.line += 1
                 yield line, None
@@ -124,6 +130,10 @@ class Splitter:
         row = self._split(text)
         return len(row) == self.width and is_data(row[self.time_position])
 
-    def _has_time(self, row: list[str]) -> bool:
+    def _is_job(self, row: list[str]) -> bool:
         """Whether a line that begins with # is a job whose first cell happens to begin so."""
-        return 0 < self.time_position < len(row) and is_data(row[self.time_position].strip(PADDING))
+        if not 0 < self.time_position < len(row):
+            return False
+        # A job with a bad time must be refused, not skipped.
+        cells = row[1:] if len(row) == self.width and row[0][1:2].isalnum() else [row[self.time_position]]
+        return any(is_data(cell.strip(PADDING)) for cell in cells)

@@ -98,7 +98,10 @@ def _encoding(head: bytes, is_utf8: bool, reading: Reading) -> str:
     # Digits are the same in every code page, so any page that spells the wanted names gives the same jobs.
     wanted = [*reading.columns.values(), *(condition.column for condition in reading.keep)]
     names = [plain_name(name) for name in wanted if name and not name.isascii()]
-    for page in CODE_PAGES:
+    # One damaged byte does not make a code page of UTF-8 text.
+    as_utf8 = head.decode("utf-8", "replace")
+    mostly_utf8 = len(re.findall(r"[^\x00-\x7f]", as_utf8)) > 3 * as_utf8.count("\ufffd")
+    for page in ("utf-8", *CODE_PAGES) if mostly_utf8 else CODE_PAGES:
         text = head.decode(page, "replace")
         spelled = plain_name(text)
         if all(name in spelled for name in names) and not _breaks_json(text):

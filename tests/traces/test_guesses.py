@@ -134,3 +134,13 @@ def test_only_matching_rows_are_kept(read, keep, times):
 @pytest.mark.parametrize("keep", ["get", "", "kind:get", "op:none"])
 def test_a_filter_that_cannot_work_is_refused(refusal, keep):
     assert "system.keep" in refusal("time,op\n0,get\n1,get\n", keep=keep)
+
+
+@pytest.mark.parametrize("text", ["time,n\n1,1\n#DIV/0!,1\n3,1\n", "id,time,n\n#1,1,1\n#2,oops,1\n#3,3,1\n"])
+def test_a_bad_row_is_not_taken_for_a_comment(refusal, text):
+    assert "line 3, column 'time'" in refusal(text)
+
+
+def test_one_damaged_byte_leaves_the_rest_utf8(read):
+    content = "time,städte\n0,Köln\n1,Köln\n2,Köln\n".encode() + b"3,\xff\n"
+    assert read(content, keep="städte:Köln").times.tolist() == [0, 1, 2]

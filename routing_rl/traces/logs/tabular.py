@@ -16,7 +16,7 @@ from routing_rl.traces.settings import SECONDS_PER_UNIT, Reading
 from routing_rl.traces.table import Table
 from routing_rl.traces.times import read_times
 
-ABSENT = ("", "-", "null", "NULL", "None", "NaN", "nan", "N/A")
+NO_VALUE = re.compile(r"-?|-1(\.0*)?|null|none|nan|n/?a", re.IGNORECASE)
 STEPS = (60.0, 1.0, 0.1, 0.01, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
 # Of a plain number or of a clock, and not the dots in a date.
 FRACTION = re.compile(r"(?:^[-+]?\d*|:\d\d)[.,](\d+)(?![\d.])")
@@ -28,7 +28,7 @@ def table_requests(table: Table, format: LogFormat, reading: Reading, remarks: R
     table.warn_of_mixed_kinds(remarks)
     reasons = {
         requests.NO_BACKEND: table["server"].where(lambda name: name in ("", "-", "<NOSRV>")),
-        requests.NO_DURATION: table["duration"].where({*ABSENT, "-1", "-1.0"}.__contains__),
+        requests.NO_DURATION: table["duration"].where(NO_VALUE.fullmatch),
     }
     requests.leave_out(table, reasons, remarks)
     time, server, duration = table["time"], table["server"], table["duration"]

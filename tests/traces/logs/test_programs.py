@@ -159,3 +159,11 @@ def test_a_setting_that_does_not_fit_the_log_is_named(refusal, written, name, se
 
 def test_haproxys_tcp_log_is_named(refusal):
     assert "TCP log" in refusal("::1:5 [27/Oct/2024:01:00:00.000] in app/a 0/0/50 9 -- 1/1/1/1/0 0/0\n")
+
+
+def test_a_json_log_format_is_read_with_or_without_its_directive(read):
+    directive = """log_format routing escape=json '{"msec":"$msec","status":"$status",'
+        '"upstream_addr":"$upstream_addr","upstream_response_time":"$upstream_response_time"}';"""
+    line = '{{"msec":"170928360{}.000","status":"200","upstream_addr":"a:1","upstream_response_time":"{}"}}\n'
+    text = line.format(1, "0.250") + line.format(2, "0.500")
+    assert read(text).times.tolist() == read(text, log_format=directive).times.tolist() == [0, 0.75]
