@@ -1,28 +1,31 @@
 """The Python API: what the commands do, from plain objects and without Hydra."""
 
-import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from routing_rl.analysis.evaluation import Evaluation
 from routing_rl.analysis.scorer import Scorer
-from routing_rl.errors import require
+from routing_rl.errors import require, require_whole
 from routing_rl.experiment.agents import Agent, named_agent
 from routing_rl.experiment.assembly import Config, Experiment
+from routing_rl.experiment.baselines import Baselines
 from routing_rl.experiment.from_checkpoint import resumed_run
 from routing_rl.experiment.instantiation import describe
-from routing_rl.experiment.run import Outcome, Run, Say, score_baselines
-from routing_rl.experiment.settings import Logging, check_baselines, check_device, load_trace, settings_of
+from routing_rl.experiment.run import Outcome, Run
+from routing_rl.experiment.settings import Logging, check_device, load_trace, settings_of
 from routing_rl.learning.trainer import Budget
 from routing_rl.policies.policy import Policy
-from routing_rl.queueing.costs import Cost, check_cost, named_cost
+from routing_rl.queueing.costs import Cost, check_cost, named_cost, ranks_by_response
 from routing_rl.queueing.system import System
 from routing_rl.queueing.trace import Trace
+from routing_rl.reporting.summary import cautions
+from routing_rl.reporting.voice import Voice
 from routing_rl.runs.folder import RunFolder
 from routing_rl.runs.results import OPTIMAL, Results
 from routing_rl.threads import limited_threads
 from routing_rl.traces import TraceFormat
+from routing_rl.values import plain
 
 
 def fit(
@@ -43,13 +46,19 @@ def fit(
 ) -> Outcome:
     """Train `agent` and score it beside the baselines, as the train command does; `run` is a folder to store it in."""
     agent, cost = named_agent(agent) if isinstance(agent, str) else agent, named_cost(cost)
-    described = describe(agent), describe(settings_of(system, train_share)), describe(cost)
+    described = describe(agent), describe(settings_of(system, plain(train_share))), describe(cost)
     config = Config(
-        *described, seed, device, baselines, budget or Budget(), evaluation or Evaluation(), log or Logging()
+        *described,
+        _seed(seed),
+        str(device),
+        plain(baselines),
+        budget or Budget(),
+        evaluation or Evaluation(),
+        log or Logging(),
     )
     with limited_threads():
         experiment = Experiment.assemble(config, agent, system, cost, split=True)
-        return Run(experiment, _voice(verbose)).execute(None if run is None else RunFolder(run), overwrite)
+        return Run(experiment, Voice(silent=not verbose)).execute(None if run is None else RunFolder(run), overwrite)
 
 
 def score(
@@ -64,23 +73,28 @@ def score(
 ) -> Outcome:
     """Score named policies and the baselines on the same traffic, in one table. A trace is replayed whole."""
     require(policies and OPTIMAL not in policies, f"Give one or more policies, none of them named {OPTIMAL}.")
-    cost = named_cost(cost)
+    cost, seed = named_cost(cost), _seed(seed)
     check_device(device)
     check_cost(cost, system.servers, device)
-    check_baselines(baselines or ())
     with limited_threads():
         scorer = Scorer(system, cost, evaluation or Evaluation(), seed, device)
-        scores = {name: scorer.score(name, policy) for name, policy in policies.items()}
-        scores |= score_baselines(scorer, baselines, policies)[0]
+        scorer.admit(policies)
+        rules = Baselines(scorer, plain(baselines), policies)
+        scores = {name: scorer.score(name, policy) for name, policy in policies.items()} | rules.score(
+            Voice(silent=True)
+        )
     first = next(iter(policies))
-    return Outcome(policies[first], Results(first, seed, scores, notes=scorer.notes), system)
+    results = Results(
+        first, seed, scores, notes=scorer.notes, cautions=cautions(system), cost_is_response=ranks_by_response(cost)
+    )
+    return Outcome(policies[first], results, system)
 
 
 def resume(run: str | Path, *, budget: Budget | None = None, trust: bool = False, verbose: bool = False) -> Outcome:
     """Go on from the run's last checkpoint, or extend it under another `budget`."""
     changes = {} if budget is None else {"train": {k: v for k, v in describe(budget).items() if k != "_target_"}}
     with limited_threads():
-        return resumed_run(RunFolder(run), changes, trust, _voice(verbose)).execute(RunFolder(run))
+        return resumed_run(RunFolder(run), changes, trust, Voice(silent=not verbose)).execute(RunFolder(run))
 
 
 def report(runs: str | Path) -> Path:
@@ -92,8 +106,9 @@ def report(runs: str | Path) -> Path:
 
 def read_trace(path: str | Path, **settings: Any) -> Trace:
     """A request log for `System.from_trace`; `settings` are the reading settings of `system=trace`."""
-    return load_trace(path, TraceFormat(**settings))[0]
+    return load_trace(path, TraceFormat(**plain(settings)))[0]
 
 
-def _voice(verbose: bool) -> Say:
-    return (lambda line: print(line, file=sys.stderr)) if verbose else (lambda line: None)
+def _seed(seed: Any) -> int:
+    seed = plain(seed)
+    return seed if type(seed) is int else require_whole(seed, -(2**53), 2**53, "seed")

@@ -41,3 +41,20 @@ def require_between(value: float, low: float, high: float, name: str) -> None:
 def require_choice(value: object, choices: Collection[str], name: str) -> None:
     """Refuse a word that is not one of `choices`."""
     require(value in choices, f"{name} is {value!r}: choose one of {', '.join(choices)}.")
+
+
+def require_whole(value: object, low: int, high: int, name: str) -> int:
+    """Refuse anything but a whole number in the closed range, and return it."""
+    whole = isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer()
+    require(
+        whole and low <= float(str(value)) <= high,
+        f"{name} is {value}: set it to a whole number from {low:,} to {high:,}.",
+    )
+    return int(float(str(value)))
+
+
+def require_number(value: object, low: float, high: float, name: str) -> float:
+    """Refuse anything but a number in the closed range, and return it."""
+    require(isinstance(value, Real) and not isinstance(value, bool), f"{name} is {value!r}: set it to a number.")
+    require_between(number := float(value), low, high, name)  # type: ignore[arg-type]
+    return number

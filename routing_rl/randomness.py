@@ -1,7 +1,11 @@
 """Seeded random streams. Each purpose has its own, so that using one never shifts another."""
 
 import hashlib
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+import numpy as np
 import torch
 
 
@@ -29,3 +33,18 @@ def normal(generator: torch.Generator, *shape: int, dtype: torch.dtype = torch.f
 def exponential(generator: torch.Generator, *shape: int) -> torch.Tensor:
     """Exponential numbers of mean 1 on the generator's device."""
     return uniform(generator, *shape).neg_().log1p_().neg_()
+
+
+def bulk_exponential(generator: torch.Generator, *shape: int) -> torch.Tensor:
+    """The same; for many numbers NumPy's ziggurat, seeded from `generator`, takes a third of the time."""
+    if math.prod(shape) < 4096 or generator.device.type != "cpu":
+        return exponential(generator, *shape)
+    return torch.from_numpy(np.random.Generator(np.random.SFC64(draw_seed(generator))).standard_exponential(shape))
+
+
+@contextmanager
+def lent_seed(seed: int) -> Iterator[None]:
+    """Seeds the global generator, from which modules draw their weights and dropout, and hands it back as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield

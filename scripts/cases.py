@@ -67,4 +67,4 @@ def train(variant: str, system: System, cost: str, seed: int) -> tuple[Policy, f
     started = time.process_time()
     while trainer.stop_reason(budget) is None:
         trainer.train_round(budget)
-    return trainer.policy() if guarded else learner.make_policy(trainer.value), time.process_time() - started
+    return trainer.policy() if guarded else trainer.learner.make_policy(trainer.value), time.process_time() - started

@@ -12,7 +12,8 @@ from routing_rl.queueing.system import System
 
 
 def ciw_jsq(system: System, duration: float, seed: int = 0) -> np.ndarray:
-    """Response times in order of arrival, under JSQ with ties to the first server; exponential or lognormal work."""
+    """Response times in order of arrival, under JSQ with ties to the first server; exponential or lognormal work,
+    and independent slots or, with slowdown 1, processor sharing among them."""
     log_variance, nodes = math.log1p(system.work.variance), list(range(2, system.servers + 2))
     services = [
         ciw.dists.Lognormal(-math.log(rate) - log_variance / 2, math.sqrt(log_variance))
@@ -25,11 +26,13 @@ def ciw_jsq(system: System, duration: float, seed: int = 0) -> np.ndarray:
     network = ciw.create_network(
         arrival_distributions=[ciw.dists.Exponential(system.arrival_rate), *[None] * system.servers],
         service_distributions=[ciw.dists.Deterministic(0), *services],
-        number_of_servers=[math.inf, *[1] * system.servers],
+        number_of_servers=[math.inf, *system.each("slots")],
         routing=ciw.routing.NetworkRouting(routers),
     )
     ciw.seed(seed)
-    simulation = ciw.Simulation(network)
+    simulation = ciw.Simulation(
+        network, node_class=[ciw.Node, *(ciw.PSNode if shared else ciw.Node for shared in system.each("slowdown"))]
+    )
     simulation.simulate_until_max_time(duration)
     served = sorted((r.arrival_date, r.exit_date) for r in simulation.get_all_records() if r.node > 1)
     return np.array([end - start for start, end in served])

@@ -1,9 +1,7 @@
 """Systems x agents x seeds, scored by exact cost over the exact optimum. Prints Markdown tables."""
 
 import argparse
-import json
 import math
-import sys
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -17,6 +15,7 @@ from routing_rl.queueing.costs import named_cost
 from routing_rl.reporting.tables import Table, ratio
 from routing_rl.threads import limited_threads
 from scripts.cases import Case, select, train
+from scripts.journal import Journal
 
 
 def run_once(variant: str, case: Case, seed: int) -> dict[str, float]:
@@ -29,27 +28,17 @@ def run_once(variant: str, case: Case, seed: int) -> dict[str, float]:
         return {"cost": math.inf, "seconds": 0.0}
 
 
-def study(variants: list[str], cases: dict[str, Case], seeds: int, journal: Path | None = None) -> dict[Any, Any]:
-    """(ratio, seconds) of each seed, by variant and case. Runs that are in the `journal` are not made again."""
-    lines = journal.read_text().splitlines() if journal and journal.exists() else []
-    done = {entry["run"]: entry for entry in map(json.loads, lines)}
-
-    def remember(run: str, entry: dict[str, float]) -> None:
-        done[run] = entry
-        print(run, entry, file=sys.stderr, flush=True)
-        if journal:
-            with journal.open("a") as file:
-                file.write(json.dumps({"run": run, **entry}) + "\n")
-
-    results = defaultdict(list)
-    for name, (system, cost) in cases.items():
-        if name not in done:
-            remember(name, {"cost": solve_optimal(system, named_cost(cost))[1].average_cost})
+def study(variants: list[str], cases: dict[str, Case], seeds: int, path: Path | None = None) -> dict[Any, Any]:
+    """(ratio, seconds) of each seed, by variant and case. Runs that are in the journal at `path` are not made again."""
+    journal, results = Journal(path), defaultdict(list)
+    for name, case in cases.items():
+        best = journal.get(
+            name, lambda system, cost: {"cost": solve_optimal(system, named_cost(cost))[1].average_cost}, *case
+        )
         for variant in variants:
             for seed in range(seeds):
-                if (run := f"{name} {variant} {seed}") not in done:
-                    remember(run, run_once(variant, (system, cost), seed))
-                results[variant, name].append((done[run]["cost"] / done[name]["cost"], done[run]["seconds"]))
+                run = journal.get(f"{name} {variant} {seed}", run_once, variant, case, seed)
+                results[variant, name].append((run["cost"] / best["cost"], run["seconds"]))
     return results
 
 

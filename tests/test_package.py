@@ -3,7 +3,18 @@ from pathlib import Path
 
 import routing_rl
 
-LAYERS = ["traces", "queueing", "policies", "analysis", "learning", "runs", "reporting", "paper", "experiment"]
+LAYERS = [
+    "traces",
+    "online",
+    "queueing",
+    "policies",
+    "analysis",
+    "learning",
+    "runs",
+    "reporting",
+    "paper",
+    "experiment",
+]
 LAYERS += ["comparison", "cli"]
 
 

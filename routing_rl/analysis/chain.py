@@ -15,6 +15,7 @@ from scipy.sparse import linalg
 from routing_rl.errors import TooLargeError, require
 from routing_rl.policies.policy import Policy
 from routing_rl.queueing.costs import Cost
+from routing_rl.queueing.servers import pace
 from routing_rl.queueing.system import System
 
 CHUNK = 2**14  # states passed to a policy at once
@@ -22,18 +23,21 @@ MAX_DIRECT_WORK = 4e9  # states x bandwidth^2 up to which LU may stand in for a 
 
 
 class Chain:
-    """All states with at most `caps[n]` jobs at server n. Rates are scaled so that they sum to 1."""
+    """All states with at most `caps[n]` jobs at server n. Rates are over arrivals plus capacity."""
 
     def __init__(self, system: System, caps: Sequence[int]) -> None:
         self.caps = tuple(caps)
         self.shape = tuple(cap + 1 for cap in caps)
         self.size = math.prod(self.shape)
         self.strides = [math.prod(self.shape[n + 1 :]) for n in range(len(caps))]
-        self.total_rate = system.arrival_rate + sum(system.service_rates)
+        self.total_rate = system.arrival_rate + sum(system.capacities)
         self.arrival_rate = system.arrival_rate / self.total_rate
         self.states = np.indices(self.shape, dtype=np.int32).reshape(len(caps), -1)  # [servers, size]
         self.has_room = self.states < np.array(caps)[:, None]
-        self.departures = (self.states > 0) * (np.array(system.service_rates)[:, None] / self.total_rate)
+        slots, cores, slowdown = (np.array(system.each(name))[:, None] for name in ("slots", "cores", "slowdown"))
+        serving = np.minimum(self.states, slots)
+        self.departures = serving / pace(serving, cores, slowdown) * np.array(system.service_rates)[:, None]
+        self.departures /= self.total_rate
 
     def costs(self, cost: Cost) -> np.ndarray:
         """The cost per unit time of each state, `[size]`."""

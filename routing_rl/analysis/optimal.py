@@ -40,7 +40,9 @@ def solve_optimal(system: System, cost: Cost, max_states: int = truncation.MAX_S
 
 
 def _first_guess(system: System, chain: Chain) -> np.ndarray:
-    return np.where(chain.has_room, (chain.states + 1) / np.power(system.service_rates, 0.7)[:, None], np.inf).argmin(0)
+    slots = np.array(system.each("slots"))[:, None]
+    delays = np.maximum(chain.states + 1, slots) / slots / np.power(system.service_rates, 0.7)[:, None]
+    return np.where(chain.has_room, delays, np.inf).argmin(0)
 
 
 def _one_hot(chain: Chain, actions: np.ndarray) -> np.ndarray:

@@ -1,30 +1,78 @@
-"""Quantiles of response times, in memory that does not grow with the length of a run."""
+"""Quantiles of response times. An interval comes from how the share of jobs above one varies between sections."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from routing_rl.analysis.intervals import Interval, ratio_interval, skewed_interval, withheld
+
 LEVELS = (0.5, 0.95, 0.99)
-BINS, LOWEST, HIGHEST = 2**14, -14.0, 18.0  # bins in ln(response / scale): each is 0.2% wide
+BINS, LOWEST, HIGHEST = 2**14, -14.0, 18.0  # bins in ln(response / scale)
+BIN = (HIGHEST - LOWEST) / BINS  # 0.2%
 
 
-class ResponseHistogram:
-    """One histogram for each of `sections` independent groups of replicas; `scale` is a typical response time."""
+@dataclass(frozen=True)
+class Quantile:
+    value: float
+    ends: Interval
+    samples: np.ndarray  # one per section, with the value as their mean, for paired comparisons
+
+
+class Responses(ABC):
+    @abstractmethod
+    def at(self, levels: np.ndarray) -> np.ndarray:
+        """The quantiles of all jobs."""
+
+    @abstractmethod
+    def above(self, value: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each section's jobs above `value`, and all of its jobs."""
+
+    def quantile(self, level: float, independent: int | None = None) -> Quantile:
+        """`independent` is the number of sections that the interval may count on; None for all."""
+        rest = 1 - level
+        low, value, high = self.at(np.array([level - rest / 2, level, level + rest / 2])).tolist()
+        share, _, shares = ratio_interval(*self.above(value))
+        samples = value + (shares - share) * (high - low) / rest
+        if independent == 0:
+            return Quantile(value, withheld(value), samples)
+        fewest, most = skewed_interval(shares - share + rest, rest, independent)
+        low, high = self.at(1 - np.array([min(most, 1), fewest])).tolist()
+        return Quantile(value, (min(low, value * (1 - BIN)), max(high, value * (1 + BIN))), samples)
+
+
+class ResponseList(Responses):
+    """Every job's response time in order of arrival, cut into consecutive sections."""
+
+    def __init__(self, responses: np.ndarray, sections: int) -> None:
+        self.ordered, self.sections = np.sort(responses), np.array_split(responses, sections)
+
+    def at(self, levels: np.ndarray) -> np.ndarray:
+        places = levels * (len(self.ordered) - 1)
+        low, high = self.ordered[np.floor(places).astype(int)], self.ordered[np.ceil(places).astype(int)]
+        return low + (high - low) * (places % 1)
+
+    def above(self, value: float) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([(part > value).sum() for part in self.sections]), np.array(list(map(len, self.sections)))
+
+
+class ResponseHistogram(Responses):
+    """One histogram for each section of the replicas, so that memory does not grow with the length of a run."""
 
     def __init__(self, sections: int, scale: float) -> None:
-        self.sections, self.scale = sections, scale
-        self.counts = torch.zeros(sections * BINS, dtype=torch.long)
+        self.scale, self.counts = scale, np.zeros((sections, BINS), np.int64)
 
-    def add(self, response: Tensor) -> None:
-        """Count response times `[steps, replicas]`."""
-        bins = (((response / self.scale).log() - LOWEST) * (BINS / (HIGHEST - LOWEST))).clamp_(0, BINS - 1).long()
-        bins += torch.arange(response.shape[1], device=response.device) % self.sections * BINS
-        self.counts += torch.bincount(bins.flatten(), minlength=len(self.counts)).cpu()
+    def add(self, responses: Tensor, real: Tensor) -> None:
+        """Count the `real` ones of the response times `[replicas, room]`."""
+        bins = (responses.float() / self.scale).log_().sub_(LOWEST).div_(BIN).clamp_(0, BINS - 1).cpu().numpy()
+        sections = np.arange(len(bins)) % len(self.counts) * BINS
+        kept = real.cpu().numpy()
+        np.add.at(self.counts.reshape(-1), bins[kept].astype(np.int64) + np.repeat(sections, kept.sum(1)), 1)
 
-    def quantiles(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of all jobs `[levels]`, and of each section `[sections, levels]`."""
-        counts = self.counts.view(self.sections, BINS).numpy()
-        below = np.vstack([counts.sum(0), counts]).cumsum(1)
-        bins = np.array([np.searchsorted(row, np.array(LEVELS) * row[-1]) for row in below])
-        values = self.scale * np.exp(LOWEST + (bins + 0.5) * (HIGHEST - LOWEST) / BINS)
-        return values[0], values[1:]
+    def at(self, levels: np.ndarray) -> np.ndarray:
+        below = self.counts.sum(0).cumsum()
+        return self.scale * np.exp(LOWEST + (np.searchsorted(below, np.maximum(levels * below[-1], 1)) + 0.5) * BIN)
+
+    def above(self, value: float) -> tuple[np.ndarray, np.ndarray]:
+        return self.counts[:, int((np.log(value / self.scale) - LOWEST) / BIN) + 1 :].sum(1), self.counts.sum(1)

@@ -5,7 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from routing_rl.analysis.intervals import Interval, interval
+from routing_rl.analysis.intervals import Interval, interval, skewed_interval, withheld
+from routing_rl.analysis.memory import FOR_A_PAIR, independent_sections, needed_for
+
+SECTIONS = 20  # groups of replicas, or stretches of a trace
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,9 @@ class Score:
     p95_response_time_ci95: Interval | None = None
     p99_response_time_ci95: Interval | None = None
     cost_samples: tuple[float, ...] = field(default=(), repr=False)  # one per replica, or per section of a trace
+    response_samples: tuple[float, ...] = field(default=(), repr=False)  # these two by section
+    p99_samples: tuple[float, ...] = field(default=(), repr=False)
+    memory: float | None = None  # of a replay: the jobs that make one independent sample
 
     @property
     def stable(self) -> bool:
@@ -43,7 +49,28 @@ class Score:
 
     def minus(self, other: "Score") -> Interval:
         """The paired interval of this cost minus another's, both scored on the same random numbers."""
-        return interval(np.array(self.cost_samples) - np.array(other.cost_samples))
+        differences = np.array(self.cost_samples) - np.array(other.cost_samples)
+        if (sections := self._independent(other, FOR_A_PAIR)) is None:
+            return interval(differences)
+        centre = float(differences.mean())
+        half_width = skewed_interval(differences - centre, 0.0, sections)[1]
+        return centre - half_width, centre + half_width
+
+    def over(self, other: "Score", measure: str = "response") -> tuple[float, Interval]:
+        """This `response`, `p99` or `cost` over another's on the same random numbers, and the paired interval."""
+        name = {"response": "mean_response_time", "p99": "p99_response_time", "cost": "average_cost"}[measure]
+        ratio = getattr(self, name) / getattr(other, name)
+        first, second = (np.array(getattr(score, f"{measure}_samples")) for score in (self, other))
+        if len(first) != len(second) or len(first) < 2:
+            return ratio, withheld(ratio)
+        sections = self._independent(other, needed_for(0.99) if measure == "p99" else FOR_A_PAIR)
+        samples = ratio + (first - first.mean() - ratio * (second - second.mean())) / second.mean()
+        return ratio, skewed_interval(samples, ratio, sections)
+
+    def _independent(self, other: "Score", needed: float) -> int | None:
+        if self.memory is None or other.memory is None or self.jobs is None:
+            return None
+        return independent_sections(self.jobs, max(self.memory, other.memory), needed)
 
     def loses_to(self, other: "Score") -> bool:
         """Whether `other` is better by the exact costs or, without them, by the paired interval."""

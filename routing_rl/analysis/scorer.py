@@ -1,21 +1,22 @@
 """Scores many policies on one system: by simulation on common traffic, and exactly where that is possible."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
 import torch
 
-from routing_rl.analysis.evaluation import Evaluation, simulated_score
+from routing_rl.analysis.evaluation import Evaluation, needs_jobs, simulated_score
 from routing_rl.analysis.exact import Exact, exact_cost
 from routing_rl.analysis.optimal import solve_optimal
 from routing_rl.analysis.score import Score
 from routing_rl.analysis.stability import overloaded_servers
 from routing_rl.analysis.truncation import likely_caps
-from routing_rl.errors import TooLargeError
-from routing_rl.policies.policy import Policy, check_policy
+from routing_rl.errors import TooLargeError, require
+from routing_rl.policies.policy import Policy, check_policy, check_view
 from routing_rl.policies.table import TablePolicy
-from routing_rl.queueing.costs import Cost
+from routing_rl.queueing.costs import Cost, tail_quantile
 from routing_rl.queueing.system import System
 
 QUICK_STATES = 100_000  # up to here the exact cost is about as fast as a short simulation
@@ -29,7 +30,7 @@ class Scorer:
     ) -> None:
         self.system, self.cost, self.settings, self.seed, self.device = system, cost, settings, seed, device
         self.notes: list[str] = []
-        self.solvable = settings.exact
+        self.solvable = settings.exact and tail_quantile(cost) is None
         self.quick_is_exact = False
         if self.solvable:
             try:
@@ -37,6 +38,17 @@ class Scorer:
             except TooLargeError as error:
                 self.solvable = False
                 self.notes.append(f"No exact costs and no optimum: {error}.")
+
+    def admit(self, policies: Mapping[str, Policy]) -> None:
+        """Check the policies of a run before any is scored, and settle on one engine so that they meet one traffic."""
+        for name, policy in policies.items():
+            check_policy(policy, self.system.servers, name)
+            check_view(policy, self.system.view, name)
+        if needs_jobs(self.cost, *policies.values()):
+            require(
+                self.system.time_step is None, "Jobs cannot be tracked one by one under system.time_step: unset it."
+            )
+            self.settings = replace(self.settings, track_jobs=True)
 
     @cached_property
     def optimum(self) -> tuple[TablePolicy, Exact] | None:
@@ -48,14 +60,15 @@ class Scorer:
 
     def score(self, name: str, policy: Policy, exact: Exact | None = None) -> Score:
         """Pass `exact` if it is known already."""
-        check_policy(policy, self.system.servers, name)
-        if exact is None and self.solvable and policy.stationary:
+        self.admit({name: policy})
+        true_counts = policy.reads_counts is None or self.system.view.dispatchers == 1
+        if exact is None and self.solvable and policy.stationary and true_counts:
             try:
                 exact = exact_cost(self.system, self.cost, policy, self.settings.max_states)
             except TooLargeError as error:
                 self.notes.append(f"No exact cost for {name}: {error}.")
         if overloaded_servers(self.system, policy) if exact is None else not exact.stable:
-            return Score()
+            return Score(knows_sizes=policy.knows_sizes)
         score = simulated_score(
             self.system, self.cost, policy, self.settings, self.seed, self.device, exact is not None
         )
@@ -63,7 +76,7 @@ class Scorer:
 
     def quick(self, policy: Policy) -> float:
         """A cost for the learning curve: exact on small chains, else from a quarter of the simulation."""
-        if self.quick_is_exact:
+        if self.quick_is_exact and policy.stationary:
             try:
                 return exact_cost(self.system, self.cost, policy, QUICK_STATES).average_cost
             except TooLargeError:

@@ -18,7 +18,9 @@ def overloaded_servers(system: System, policy: Policy) -> list[int]:
     """
     if policy.always_stable or not policy.stationary or system.servers == 1 or system.trace is not None:
         return []
-    rates = torch.tensor(system.service_rates, dtype=torch.float64)
+    if not system.view.true_counts or system.changes or policy.reads_counts:
+        return []
+    rates = torch.tensor(system.capacities, dtype=torch.float64)
     if system.servers <= ALL_SUBSETS_UP_TO:
         subsets = torch.tensor(list(itertools.product((0, 1), repeat=system.servers))[1:-1])
     else:  # single servers, and the slowest k, for about a hundred ranks

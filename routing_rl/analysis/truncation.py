@@ -24,14 +24,21 @@ def least_total(system: System, tolerance: float = TOLERANCE) -> float:
 
 def likely_caps(system: System, max_states: int, scale: float = 1.0) -> list[int]:
     """`scale` times the box that a good policy needs. Raises at once if that box is too large."""
-    if not system.memoryless or system.time_step is not None:
+    if not system.markov or system.time_step is not None:
         raise TooLargeError("the model is not the continuous-time Markov one")
-    shares = np.power(system.service_rates, 0.6)  # between equal lengths (JSQ) and equal delays (SED)
+    shares = np.power(system.capacities, 0.6)  # between equal lengths (JSQ) and equal delays (SED)
+    busy = _busy_slots(system)
     caps = shares / shares.sum() * least_total(system)
-    if np.log(caps + 2).sum() > math.log(LARGE_BOX):
+    if np.log(caps + busy + 2).sum() > math.log(LARGE_BOX):
         caps = shares / shares.sum() * least_total(system, LARGE_BOX_TOLERANCE)
-    check_size([max(round(cap), MIN_CAP) for cap in caps], max_states)
-    return [max(round(cap * scale), MIN_CAP) for cap in caps]
+    check_size([max(round(cap), MIN_CAP) for cap in caps + busy], max_states)
+    return [max(round(cap), MIN_CAP) for cap in caps * scale + busy]
+
+
+def _busy_slots(system: System) -> np.ndarray:
+    """The jobs beyond the first that a server holds before it comes near its capacity."""
+    needed = np.array(system.capacities) / system.service_rates
+    return np.minimum(np.array(system.each("slots")), np.ceil(2 * needed - 1e-9)).clip(min=1) - 1
 
 
 def check_size(caps: Sequence[int], max_states: int) -> None:

@@ -23,9 +23,11 @@ def warmup_steps(system: System) -> int:
     """Arrivals in which a good policy settles: several relaxation times of the pooled M/M/1 queue, several services
     of the slowest server, and a few cycles of the arrival pattern."""
     relaxation = system.load / (1 - math.sqrt(system.load)) ** 2
-    slowest = min(system.arrival_rate / min(system.job_rates), 20 * system.servers)
+    slots = sum(min(slots, 256) for slots in system.each("slots"))
+    slowest = min(system.arrival_rate / min(system.service_rates) * system.mean_work, 20 * slots)
     variability = max(min((1 + system.work.variance) / 2, 10), 1)
     steps = variability * 5 * (relaxation + slowest) + 5 * system.arrivals.cycle_jobs(system.arrival_rate)
+    steps += 5 * (system.view.kind == "polled") * (system.view.period or 0) * system.arrival_rate
     return min(max(math.ceil(steps), MIN_STEPS), MAX_STEPS)
 
 
@@ -50,8 +52,10 @@ def warm_up(simulator: Simulator, policy: Policy, steps: int) -> Status:
 
 
 def mean_jobs(simulator: Simulator, policy: Policy, steps: int) -> torch.Tensor:
-    """The number of jobs that the next `steps` arrivals find, `[batch]`."""
-    total = torch.zeros(simulator.batch, dtype=torch.float64, device=simulator.device)
+    """The mean number of jobs over the next `steps`, `[batch]`."""
+    jobs, time = torch.zeros(2, simulator.batch, dtype=torch.float64, device=simulator.device)
     for block in simulator.blocks(steps):
-        total += simulator.run(policy, block).experience.queues[:, 1:].sum(0, dtype=torch.int32).float().sum(0)
-    return total / steps
+        rollout = simulator.run(policy, block)
+        jobs += rollout.job_time().sum(0)
+        time += rollout.experience.elapsed.sum(0)
+    return jobs / time.clamp_(min=1e-300)

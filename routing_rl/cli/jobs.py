@@ -1,7 +1,6 @@
 """The jobs of the train and evaluate commands. Launchers import them by name, and torch loads only when one runs."""
 
 import sys
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -25,13 +24,14 @@ def train(config: DictConfig) -> None:
     from routing_rl.experiment.assembly import Experiment
     from routing_rl.experiment.from_checkpoint import resumed_run
     from routing_rl.experiment.run import Run
+    from routing_rl.reporting.voice import Voice
     from routing_rl.runs.folder import RunFolder
 
     if config.resume is None:
-        _execute(config, lambda: Run(Experiment.from_settings(_settings(config)), _Voice()))
+        _execute(config, lambda: Run(Experiment.from_settings(_settings(config)), Voice()))
     else:
         folder = RunFolder(str(config.resume))
-        _execute(config, lambda: resumed_run(folder, _changes(config), config.trust is True, _Voice()), folder)
+        _execute(config, lambda: resumed_run(folder, _changes(config), config.trust is True, Voice()), folder)
 
 
 def evaluate(config: DictConfig) -> None:
@@ -39,15 +39,16 @@ def evaluate(config: DictConfig) -> None:
     from routing_rl.experiment.from_checkpoint import rescoring_run
     from routing_rl.experiment.run import Run
     from routing_rl.learning.learner import Learner
+    from routing_rl.reporting.voice import Voice
     from routing_rl.runs.folder import RunFolder
 
     def make_run() -> Run:
         if config.run is not None:
-            return rescoring_run(RunFolder(str(config.run)), _changes(config), config.trust is True, _Voice())
+            return rescoring_run(RunFolder(str(config.run)), _changes(config), config.trust is True, Voice())
         experiment = Experiment.from_settings(_settings(config), split=False)
         name = experiment.agent.name
         require(not isinstance(experiment.agent, Learner), f"agent={name} has to be trained first: then give run=RUN.")
-        return Run(experiment, _Voice())
+        return Run(experiment, Voice())
 
     _execute(config, make_run)
 
@@ -64,7 +65,7 @@ def _execute(config: DictConfig, make_run: Callable[[], "Run"], resumed: "RunFol
         require(type(config.threads) is int, f"threads is {config.threads!r}: set it to a whole number.")
         with limited_threads(config.threads):
             outcome = make_run().execute(folder, config.overwrite is True)
-        print(f"\n{outcome}\nStored in {folder.path}", flush=True)
+        print(f"Stored in {folder.path}\n\n{outcome}", flush=True)
     except KeyboardInterrupt as stop:
         if config.get("run") is None and folder.checkpoint.exists():
             stop.add_note(f"The run is saved; go on with: python -m routing_rl.train resume={folder.path}")
@@ -98,16 +99,3 @@ def _changes(config: DictConfig) -> dict[str, Any]:
     keys = (override.lstrip("+~").split("=")[0].replace("/", ".") for override in HydraConfig.get().overrides.task)
     wrapped = {key: OmegaConf.create({"value": OmegaConf.select(config, key)}) for key in sorted(keys, key=len)}
     return {key: plain(value)["value"] for key, value in wrapped.items() if key not in COMMAND_KEYS}
-
-
-class _Voice:
-    """Progress on standard error; the rounds of a long run about once a second."""
-
-    def __init__(self) -> None:
-        self.rounds, self.spoke = 0, 0.0
-
-    def __call__(self, line: str) -> None:
-        self.rounds += line.startswith("round")
-        if not line.startswith("round") or self.rounds <= 12 or time.monotonic() - self.spoke >= 1:
-            self.spoke = time.monotonic()
-            print(line, file=sys.stderr, flush=True)

@@ -46,7 +46,7 @@ def diagnose(config: DictConfig) -> None:
     with limited_threads():
         report = diagnose_run(folder, config.trust is True)
     report.write(folder.path / "diagnostics")
-    print(f"{report.table().text()}\n\nCurves and figures are in {folder.path / 'diagnostics'}")
+    print(f"{report.text()}\n\nCurves and figures are in {folder.path / 'diagnostics'}")
 
 
 def reproduce(config: DictConfig) -> None:

@@ -1,5 +1,6 @@
 """Finds the runs below a folder, and reads what each has to tell."""
 
+import hashlib
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from routing_rl.errors import InputError, require
+from routing_rl.experiment.settings import with_defaults
 from routing_rl.runs import files
 from routing_rl.runs.folder import RunFolder
 from routing_rl.runs.results import Results
@@ -63,11 +65,15 @@ def _read(folder: RunFolder, name: str) -> Record:
     record = Record(name, "unfinished", "no metrics yet: still running, or stopped and ready to resume")
     try:
         config = files.read(folder.config, "agent", "system", "cost", "seed")
+        config["system"] = with_defaults(config["system"])
         record.seed, record.system_name = config["seed"], str(config["system"].get("name", "system"))
         for key in ("system", "cost", "scored_on"):
             record.problem |= {k: v for k, v in flatten(config.get(key), key).items() if k not in SAME_ANYWAY}
         for key in ("agent", "train", "evaluation", "trained_on"):
             record.method |= flatten(config.get(key), key)
+        for part, settings in (("cost", record.problem), ("agent", record.method)):
+            if numbers := (config.get("fingerprints") or {}).get(part):
+                settings[f"{part}.computes"] = hashlib.sha256(f"{sum(numbers):.5g}".encode()).hexdigest()[:6]
         if folder.metrics.exists():
             record.results = Results.from_metrics(files.read(folder.metrics))
             stable = record.results.own.stable

@@ -8,11 +8,13 @@ from typing import Any
 from routing_rl.errors import InputError, require_choice
 from routing_rl.learning.learner import Learner
 from routing_rl.learning.nns import NNS
+from routing_rl.learning.online import OnlineSGS
+from routing_rl.learning.ppo import PPO
 from routing_rl.learning.search import Search
 from routing_rl.learning.sgs import SGS
 from routing_rl.paper.agents import PaperNNS, PaperSGS
-from routing_rl.policies import rules
-from routing_rl.policies.policy import Policy, check_policy
+from routing_rl.policies import production, rules
+from routing_rl.policies.policy import Policy, check_policy, check_view
 from routing_rl.queueing.system import System
 from routing_rl.runs.results import OPTIMAL
 
@@ -34,6 +36,7 @@ class Rule:
             raise InputError(f"agent {self.name}: {error}; its parameters are {list(signature.parameters)}.") from error
         policy = self.make(**arguments)
         check_policy(policy, system.servers, self.name)
+        check_view(policy, system.view, self.name)
         return policy
 
 
@@ -57,16 +60,21 @@ RULES = {
         Rule("random_split", rules.RandomSplit),
         Rule("round_robin", rules.RoundRobin),
         Rule("least_work_left", rules.LeastWorkLeft),
+        Rule("earliest_finish", rules.EarliestFinish),
+        Rule("nginx_least_conn", production.NginxLeastConn),
+        Rule("nginx_random_two", production.NginxRandomTwo),
+        Rule("haproxy_leastconn", production.HAProxyLeastConn),
+        Rule("envoy_least_request", production.EnvoyLeastRequest),
+        Rule("weighted_round_robin", production.WeightedRoundRobin),
+        Rule("peak_ewma", production.PeakEWMA, {"decay": 10.0}),
     )
 }
-LEARNERS: dict[str, Callable[[], Learner]] = {kind.name: kind for kind in (SGS, NNS, Search, PaperSGS, PaperNNS)}
+LEARNERS: dict[str, Callable[[], Learner]] = {
+    kind.name: kind for kind in (SGS, NNS, Search, PPO, OnlineSGS, PaperSGS, PaperNNS)
+}
 
 
 def named_agent(name: str) -> Agent:
     """The agent of that name, with its default settings."""
     require_choice(name, [*LEARNERS, *RULES, OPTIMAL], "agent")
     return LEARNERS[name]() if name in LEARNERS else RULES.get(name, Optimal())
-
-
-def default_baselines(system: System) -> list[str]:
-    return ["jsq", "jsq_fastest", "sed", OPTIMAL if system.memoryless else "least_work_left"]

@@ -7,8 +7,9 @@ from typing import Any
 from routing_rl.analysis.evaluation import Evaluation
 from routing_rl.errors import require
 from routing_rl.experiment.agents import Agent, Optimal
+from routing_rl.experiment.fingerprints import fingerprints
 from routing_rl.experiment.instantiation import build_agent, checked, describe, instantiate
-from routing_rl.experiment.settings import Logging, check_baselines, check_device, system_settings
+from routing_rl.experiment.settings import Logging, check_device, system_settings
 from routing_rl.learning.learner import Learner
 from routing_rl.learning.trainer import Budget
 from routing_rl.paper.diagnosis import Diagnosis
@@ -32,6 +33,7 @@ class Config:
     log: Logging = field(default_factory=Logging)
     scored_on: Any = None  # derived: which jobs of which trace
     trained_on: Any = None  # derived: the settings under which a stored policy was made
+    fingerprints: Any = None  # derived: what the user's own code computes
 
 
 @dataclass
@@ -53,7 +55,7 @@ class Experiment:
         require(isinstance(agent, Optimal) or agent.name != OPTIMAL, f"agent.name={OPTIMAL} is taken: choose another.")
         check_device(config.device)
         check_cost(cost, system.servers, config.device)
-        check_baselines(config.baselines or ())
+        config.fingerprints = fingerprints(agent, cost, system)
         training = scored = system
         if system.trace is None:
             config.evaluation.sizes(system)
@@ -63,8 +65,8 @@ class Experiment:
             assert scored.trace is not None
             config.scored_on = {"trace": system.trace.fingerprint, "jobs": len(scored.trace), "split": split}
             require(
-                not (split and isinstance(agent, Learner)) or training.load < 1,
-                f"The part of the trace to train on has load {training.load:.3g}, so no policy is stable: raise "
+                not (split and isinstance(agent, Learner)) or min(training.load, system.load) < 1,
+                f"The trace has load {system.load:.3g}, so no policy is stable: raise "
                 "system.service_rates, or rescale the trace with system.load.",
             )
         return cls(config, agent, cost, training, scored, system, list(notes))
@@ -78,6 +80,16 @@ class Experiment:
         system, notes = described.build()
         config.system = describe(asdict(described))
         return cls.assemble(config, agent, system, cost, split, notes)
+
+    def trained_jobs(self) -> int:
+        """How many of the scored jobs a stored policy was trained on."""
+        made, scored, trace = self.config.trained_on or {}, self.config.scored_on, self.system.trace
+        if trace is None or not isinstance(self.agent, Learner) or "path" not in made.get("system", {}):
+            return 0
+        same_file = made["system"]["path"] == trace.source
+        if not (same_file or (made.get("scored_on") or {}).get("trace") == scored["trace"]):
+            return 0
+        return round(scored["jobs"] * made["system"]["train_share"])
 
     def diagnosis(self) -> Diagnosis:
         return Diagnosis(self.whole_system, self.cost, self.agent, self.config.seed, self.config.device)

@@ -6,12 +6,15 @@ from typing import Any
 
 from routing_rl.errors import require
 from routing_rl.experiment.assembly import Experiment
+from routing_rl.experiment.fingerprints import require_same
 from routing_rl.experiment.instantiation import require_trusted
 from routing_rl.experiment.packed_policy import unpack_policy, unpacking
-from routing_rl.experiment.run import Run, Say
+from routing_rl.experiment.run import Run
+from routing_rl.experiment.settings import with_defaults
 from routing_rl.learning.learner import Learner
 from routing_rl.learning.trainer import Trainer
 from routing_rl.paper.diagnostics import Diagnostics
+from routing_rl.reporting.voice import Voice
 from routing_rl.runs.folder import RunFolder
 
 FREE_ON_RESUME = ("train", "log", "evaluation", "baselines")
@@ -19,8 +22,9 @@ FREE_ON_RESUME = ("train", "log", "evaluation", "baselines")
 
 def stored_settings(checkpoint: dict[str, Any], changes: Mapping[str, Any], trust: bool) -> dict[str, Any]:
     """The checkpoint's settings with `changes`, whose keys are dotted paths."""
-    settings = copy.deepcopy(checkpoint["config"])
     with unpacking():
+        checkpoint["config"]["system"] = with_defaults(checkpoint["config"]["system"])
+        settings = copy.deepcopy(checkpoint["config"])
         require_trusted([settings[key] for key in ("agent", "cost") if key not in changes], trust)
         require_trusted(checkpoint["policy"]["agent"], trust)
     for key, value in changes.items():
@@ -33,12 +37,14 @@ def stored_settings(checkpoint: dict[str, Any], changes: Mapping[str, Any], trus
     return settings
 
 
-def resumed_run(folder: RunFolder, changes: Mapping[str, Any], trust: bool, say: Say) -> Run:
+def resumed_run(folder: RunFolder, changes: Mapping[str, Any], trust: bool, voice: Voice) -> Run:
     checkpoint = folder.read_checkpoint()
     before, settings = checkpoint["config"], stored_settings(checkpoint, changes, trust)
     require(before["trained_on"] is None, f"{folder.path} only scores a policy: evaluate again, or resume its source.")
     experiment = Experiment.from_settings(settings, split=_was_split(before))
-    for key, value in experiment.record().items():
+    record = experiment.record()
+    _require_same_code(before, record.pop("fingerprints"), changes)
+    for key, value in record.items():
         if key == "system" and "path" in value:  # a trace may move; `scored_on` shows that it is the same one
             value = value | {"path": before[key].get("path")}
         require(
@@ -46,18 +52,29 @@ def resumed_run(folder: RunFolder, changes: Mapping[str, Any], trust: bool, say:
             f"{'The trace' if key == 'scored_on' else key} differs from the stored run's. A resumed run may change "
             f"only {', '.join(FREE_ON_RESUME)}: start a new run for anything else.",
         )
-    return Run(experiment, say, resumed=checkpoint)
+    return Run(experiment, voice, resumed=checkpoint)
 
 
-def rescoring_run(folder: RunFolder, changes: Mapping[str, Any], trust: bool, say: Say) -> Run:
+def rescoring_run(folder: RunFolder, changes: Mapping[str, Any], trust: bool, voice: Voice) -> Run:
     for key in changes:
         require(key.split(".")[0] != "agent", f"run= already gives the policy: leave out {key}.")
     checkpoint = folder.read_checkpoint()
     before, settings = checkpoint["config"], stored_settings(checkpoint, changes, trust)
-    settings["trained_on"] = before["trained_on"] or {key: before[key] for key in ("system", "cost", "train")}
+    settings["trained_on"] = before["trained_on"] or {
+        key: before[key] for key in ("system", "cost", "train", "scored_on")
+    }
     if settings["agent"].get("name") == "optimal":  # on another system it is not
         settings["agent"]["name"] = "optimal_stored"
-    return Run(Experiment.from_settings(settings, split=False), say, stored=checkpoint["policy"])
+    experiment = Experiment.from_settings(settings, split=False)
+    _require_same_code(before, experiment.config.fingerprints, changes)
+    return Run(experiment, voice, stored=checkpoint["policy"])
+
+
+def _require_same_code(before: dict[str, Any], fingerprints: Any, changes: Mapping[str, Any]) -> None:
+    changed = {key.split(".")[0] for key in changes}
+    for part in ("cost", "agent"):
+        if not changed & {part, "system"}:  # what a rule or a cost computes depends on the system
+            require_same(before.get("fingerprints"), fingerprints, part)
 
 
 def diagnose_run(folder: RunFolder, trust: bool) -> Diagnostics:

@@ -15,15 +15,24 @@ import routing_rl
 from routing_rl.errors import InputError, require
 from routing_rl.experiment.agents import Agent, Optimal, Rule
 from routing_rl.learning.learner import Learner
+from routing_rl.queueing.servers import Change
 
 T = TypeVar("T")
 # What a stored file may name without `trust`: constructors that only keep their arguments.
 SAFE_TARGETS = {
     f"routing_rl.{name}"
     for name in (
-        *("SGS", "NNS", "Search", "PaperSGS", "PaperNNS", "Optimal", "PowerBasis"),
+        *("SGS", "NNS", "Search", "PPO", "OnlineSGS", "PaperSGS", "PaperNNS", "Optimal", "PowerBasis"),
         *("LogCost", "LinearCost", "QuadraticCost", "JoinShortestQueue", "ShortestExpectedDelay"),
-        *("PowerOfD", "RandomSplit", "RoundRobin", "LeastWorkLeft"),
+        *("PowerOfD", "RandomSplit", "RoundRobin", "LeastWorkLeft", "EarliestFinish", "TailCost"),
+        *(
+            "NginxLeastConn",
+            "NginxRandomTwo",
+            "HAProxyLeastConn",
+            "EnvoyLeastRequest",
+            "WeightedRoundRobin",
+            "PeakEWMA",
+        ),
     )
 }
 
@@ -108,6 +117,8 @@ def instantiate(settings: Any, key: str, partial: bool = False) -> Any:
 def build_agent(settings: Any) -> Agent:
     target, arguments = _split(settings, "agent")
     if not (isinstance(target, type) and issubclass(target, Learner | Optimal)):
+        if settings["_target_"] in SAFE_TARGETS:  # null is their default, and must not tell a rule from its baseline
+            arguments = {name: value for name, value in arguments.items() if value is not None}
         return Rule(str(arguments.pop("name", target.__name__)), target, arguments)
     for name, value in arguments.items():
         if isinstance(value, Mapping):  # a value module is made later, when the number of servers is known
@@ -123,7 +134,9 @@ def describe(thing: Any) -> Any:
         return describe(thing.func) | describe(thing.keywords)
     if isinstance(thing, Mapping):
         return {str(name): describe(value) for name, value in thing.items()}
-    if hasattr(thing, "tolist"):
+    if isinstance(thing, Change):
+        return dataclasses.asdict(thing)
+    if hasattr(thing, "tolist") and not isinstance(thing, type):
         return thing.tolist()
     if isinstance(thing, list | tuple | range):
         return [describe(entry) for entry in thing]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +11,36 @@ from torch import Tensor, nn
 
 from routing_rl.errors import InputError
 from routing_rl.experiment.agents import Optimal, Rule
+from routing_rl.experiment.fingerprints import agent_fingerprint, require_same
 from routing_rl.experiment.instantiation import build_agent, require_trusted
 from routing_rl.learning.learner import Learner
 from routing_rl.policies.policy import Policy
 from routing_rl.policies.rules import ShortestExpectedDelay
 from routing_rl.policies.table import TablePolicy
+from routing_rl.queueing.structure import Structure
 from routing_rl.queueing.system import System
 from routing_rl.runs.folder import RunFolder
 
 
-def pack_policy(agent_settings: dict[str, Any], system: System, tensors: dict[str, Tensor]) -> dict[str, Any]:
+def pack_policy(
+    record: dict[str, Any], system: System, tensors: dict[str, Tensor], made_for: Structure | None = None
+) -> dict[str, Any]:
+    """`record` is the run's settings, and `made_for` what a learner was told."""
     # In jobs per unit time and below full load, so that the policy can be rebuilt without its trace.
     servers = {
         "arrival_rate": min(float(system.arrival_rate), sum(system.job_rates) * (1 - 1e-9)),
-        "service_rates": list(system.job_rates),
-        "groups": list(system.group_numbers),
+        "service_rates": [rate / system.mean_work for rate in system.service_rates],
+        "groups": list(system.group_numbers if made_for is None else made_for.groups),
+        "view": asdict(system.view),
+        **{name: list(system.each(name)) for name in ("slots", "cores", "slowdown")},
     }
-    return {"agent": agent_settings, "system": servers, "tensors": tensors}
+    return {
+        "agent": record["agent"],
+        "system": servers,
+        "tensors": tensors,
+        "textbook": made_for is None or made_for.textbook,
+        "fingerprints": record["fingerprints"],
+    }
 
 
 @contextmanager
@@ -38,6 +52,15 @@ def unpacking() -> Iterator[None]:
         raise
     except (KeyError, IndexError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise InputError(f"The checkpoint is damaged or does not fit its agent ({error!r}): restore a copy.") from error
+
+
+def stored_structure(packed: dict[str, Any]) -> Structure:
+    """What the policy was made for. In version 1 that was the paper's model, whatever the traffic, and a network knew
+    no groups."""
+    structure = replace(System(**packed["system"]).structure, textbook=packed.get("textbook", True))
+    if "textbook" not in packed and packed["agent"]["_target_"].endswith(".NNS"):
+        return replace(structure, groups=tuple(range(structure.servers)))
+    return structure
 
 
 def unpack_value(learner: Learner, packed: dict[str, Any]) -> nn.Module:
@@ -52,9 +75,11 @@ def unpack_policy(packed: dict[str, Any], trust: bool = False) -> Policy:
         agent, system = build_agent(packed["agent"]), System(**packed["system"])
         if isinstance(agent, Rule):
             return agent.policy(system)
+        require_same(packed.get("fingerprints"), {"agent": agent_fingerprint(agent, system)}, "agent")
         if isinstance(agent, Optimal):
             return TablePolicy(packed["tensors"]["actions"], ShortestExpectedDelay(system))
-        return agent.make_policy(unpack_value(agent, packed))
+        learner = agent.suited_to(stored_structure(packed))
+        return learner.make_policy(unpack_value(learner, packed))
 
 
 def load_policy(run: str | Path, trust: bool = False) -> Policy:

@@ -8,15 +8,15 @@ from typing import Any
 
 import torch
 
-from routing_rl.errors import InputError, require, require_between, require_choice
-from routing_rl.experiment.agents import RULES
+from routing_rl.errors import InputError, require, require_between
 from routing_rl.experiment.instantiation import checked
 from routing_rl.queueing.arrivals import Arrivals
 from routing_rl.queueing.system import System
 from routing_rl.queueing.trace import Trace
+from routing_rl.queueing.view import View
 from routing_rl.queueing.work import Work
-from routing_rl.runs.results import OPTIMAL
 from routing_rl.traces import TraceFormat, read_trace
+from routing_rl.values import make_plain
 
 EXAMPLE_TRACE = Path(__file__).parent.parent / "example_trace.csv"
 
@@ -25,31 +25,51 @@ def load_trace(path: str | Path, reading: TraceFormat) -> tuple[Trace, list[str]
     """The trace in a file, or the packaged one for "example", and what was understood of it."""
     source = "example" if path == "example" else str(Path(path).expanduser().absolute())
     data = read_trace(EXAMPLE_TRACE if path == "example" else source, reading)
-    work = None if data.work is None else torch.from_numpy(data.work)
-    return Trace(torch.from_numpy(data.times), work, source, asdict(reading)), list(data.notes)
+    work, sizes = (None if column is None else torch.from_numpy(column) for column in (data.work, data.sizes))
+    trace = Trace(
+        torch.from_numpy(data.times), work, source, asdict(reading), None, sizes, data.warnings, data.unit_assumed
+    )
+    return trace, list(data.notes)
 
 
 @dataclass
-class SystemSettings:
+class PoolSettings:
+    """The servers and the view, whatever the traffic. `System` checks them."""
+
     name: str = "custom"
-    arrival_rate: float = 0.0
     service_rates: Sequence[float] = ()
     groups: Sequence[Hashable] | None = None
+    slots: Any = 1
+    cores: Any = 1
+    slowdown: Any = 0.0
+    changes: Any = None
+    view: View = field(default_factory=View)
+
+    def pool(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in POOL_KEYS}
+
+
+POOL_KEYS = [entry.name for entry in fields(PoolSettings) if entry.name != "name"]
+
+
+@dataclass
+class SystemSettings(PoolSettings):
+    arrival_rate: float = 0.0
     arrivals: Arrivals = field(default_factory=Arrivals)
     work: Work = field(default_factory=Work)
     time_step: float | None = None
 
     def build(self) -> tuple[System, list[str]]:
         """The system, and what was understood on the way."""
-        return System(self.arrival_rate, self.service_rates, self.groups, self.arrivals, self.work, self.time_step), []
+        return System(
+            self.arrival_rate, arrivals=self.arrivals, work=self.work, time_step=self.time_step, **self.pool()
+        ), []
 
 
 @dataclass
-class TraceSettings(TraceFormat):
+class TraceSettings(TraceFormat, PoolSettings):
     name: str = "trace"
     path: str | None = None
-    service_rates: Sequence[float] = ()
-    groups: Sequence[Hashable] | None = None
     work: Work = field(default_factory=Work)
     load: float | None = None
     train_share: float = 0.7
@@ -59,7 +79,11 @@ class TraceSettings(TraceFormat):
         reading = TraceFormat(**{entry.name: getattr(self, entry.name) for entry in fields(TraceFormat)})
         trace, notes = load_trace(str(self.path), reading)
         self.path = trace.source
-        system = System.from_trace(trace, self.service_rates, self.load, groups=self.groups, work=self.work)
+        system = System.from_trace(trace, load=self.load, work=self.work, **self.pool())
+        require(
+            trace.sizes is None or self.view.sizes,
+            "system.size_column is only seen with system.view.sizes=true: add that.",
+        )
         if trace.work is None:
             notes.append(f"no system.work_column, so work is drawn: {self.work.kind}, with mean 1")
         if self.load is not None:
@@ -73,10 +97,15 @@ def system_settings(settings: Any) -> SystemSettings | TraceSettings:
     return checked(SystemSettings, settings, "system")
 
 
+def with_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """A stored run's `system`, with the settings that came after its release at their defaults."""
+    return asdict(TraceSettings() if "path" in settings else SystemSettings()) | settings
+
+
 def settings_of(system: System, train_share: float = 0.7) -> dict[str, Any]:
     """The settings of a system that was made in Python."""
     if system.trace is not None:
-        shared = {name: getattr(system, name) for name in ("service_rates", "groups", "work")}
+        shared = {name: getattr(system, name) for name in (*POOL_KEYS, "work")}
         origin = {"path": system.trace.source, "load": system.trace.rescaled_load, **system.trace.reading}
         return asdict(TraceSettings(**shared, **origin, train_share=train_share))
     names = [entry.name for entry in fields(SystemSettings) if entry.name != "name"]
@@ -95,6 +124,7 @@ class Logging:
     diagnostics: bool | None = None  # check the paper's theory during and after training; None: for its own agents
 
     def __post_init__(self) -> None:
+        make_plain(self)
         require_between(self.evaluate_every or 0, 0, 10**9, "log.evaluate_every")
         require_between(self.checkpoint_seconds, 0, 10**9, "log.checkpoint_seconds")
 
@@ -106,8 +136,3 @@ def check_device(device: str) -> None:
     except Exception as error:
         reason = re.split(r"\n|\. ", str(error))[0]
         raise InputError(f"device is {device!r}, which is not available ({reason}): use device=cpu.") from error
-
-
-def check_baselines(names: Sequence[str]) -> None:
-    for name in names:
-        require_choice(name, [*RULES, OPTIMAL], "an entry of baselines")

@@ -12,7 +12,7 @@ from torch import nn
 from routing_rl.analysis.scorer import Scorer
 from routing_rl.errors import RoutingError
 from routing_rl.experiment.assembly import Experiment
-from routing_rl.experiment.packed_policy import pack_policy, unpacking
+from routing_rl.experiment.packed_policy import pack_policy, stored_structure, unpacking
 from routing_rl.learning.learner import Learner
 from routing_rl.learning.trainer import Trainer
 from routing_rl.runs.folder import RunFolder
@@ -46,7 +46,11 @@ class Training:
     def __init__(self, experiment: Experiment, learner: Learner, resumed: dict[str, Any] | None) -> None:
         config = experiment.config
         self.experiment = experiment
-        self.trainer = Trainer(learner, experiment.training_system, experiment.cost, config.seed, config.device)
+        with unpacking():
+            structure = None if resumed is None else stored_structure(resumed["policy"])
+        self.trainer = Trainer(
+            learner, experiment.training_system, experiment.cost, config.seed, config.device, structure
+        )
         self.history: list[Entry] = []
         if resumed is not None:
             with unpacking():
@@ -63,7 +67,7 @@ class Training:
     ) -> str:
         """Train to the end of the budget, and say why it ended."""
         trainer, config = self.trainer, self.experiment.config
-        saved_at, saved = time.monotonic(), self.checkpoint
+        saved_at, saved, first = time.monotonic(), self.checkpoint, self.checkpoint
 
         def save() -> None:
             nonlocal saved_at, saved
@@ -90,6 +94,7 @@ class Training:
             with suppress(RoutingError):  # the first error is the one to tell
                 save()
             raise
+        saved = saved if saved is not first else {}  # a resume without a round still has new settings to store
         save()
         return reason
 
@@ -101,7 +106,7 @@ class Training:
 
     def _snapshot(self) -> dict[str, Any]:
         record, state = self.experiment.record(), self.trainer.state_dict()
-        policy = pack_policy(record["agent"], self.experiment.whole_system, state["best"])
+        policy = pack_policy(record, self.experiment.whole_system, state["best"], self.trainer.structure)
         return {"config": record, "policy": policy, "trainer": state, "history": list(self.history)}
 
 

@@ -40,3 +40,9 @@ def temperature_for(values: Tensor, regret: float) -> float:
         else:
             low = middle
     return regret * 2**low
+
+
+def softmax_regret(values: Tensor, temperature: float) -> float:
+    """That loss, for Q `[batch, servers]`."""
+    gaps = values - values.amin(1, keepdim=True)
+    return float(((gaps / -temperature).softmax(1) * gaps).sum(1).mean())

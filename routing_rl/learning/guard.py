@@ -16,12 +16,11 @@ MAX_LOOKS = 3
 class Verdict:
     accept: bool
     clear_gain: bool
+    lost: bool = False  # so much worse that training should go back to the best
 
 
-class _SideBySide:
+class _SideBySide(Router):
     """One policy for each half of the batch."""
-
-    knows_sizes = False
 
     def __init__(self, *policies: Router) -> None:
         self.policies = policies

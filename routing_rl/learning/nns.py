@@ -11,10 +11,14 @@ from routing_rl.errors import require, require_between, require_positive
 from routing_rl.learning import pairs
 from routing_rl.learning.exploration import cost_scale, recent_states
 from routing_rl.learning.learner import Learner
+from routing_rl.learning.pools.neural import SharedSarsa, WithSharedNetwork
 from routing_rl.learning.sarsa import SarsaSettings, SarsaUpdater
+from routing_rl.policies.bases import PowerBasis
+from routing_rl.policies.features import Features
 from routing_rl.policies.network import NetworkPolicy, Safeguarded, ValueNetwork
 from routing_rl.queueing.simulator import Experience
-from routing_rl.randomness import draw_seed
+from routing_rl.queueing.structure import Structure
+from routing_rl.randomness import draw_seed, lent_seed
 
 MINIBATCH = 512
 
@@ -38,14 +42,20 @@ class NNS(SarsaSettings, Learner):
         require_positive(self.learning_rate, "agent.learning_rate")
         require_between(self.gradient_steps, 1, 10**4, "agent.gradient_steps")
 
+    def suited_to(self, structure: Structure, quantile: float | None = None) -> Learner:
+        """A user's module reads the counts under any view. The built-in one is for the paper's model without groups."""
+        super().suited_to(structure, quantile)
+        if self.value is not None or (structure.textbook and len(set(structure.groups)) == structure.servers):
+            return self
+        return WithSharedNetwork(self, Features(structure, PowerBasis()), SharedSarsa)
+
     def make_value(self, groups: Sequence[int], generator: torch.Generator) -> Safeguarded:
         servers = len(groups)
-        # Modules initialise themselves from the global generator, so lend it a seed and hand it back as it was.
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(draw_seed(generator))
+        with lent_seed(draw_seed(generator)):
             network = ValueNetwork(servers, self.width) if self.value is None else self.value(servers)
+            fits = isinstance(network, nn.Module) and network(torch.zeros(5, servers)).shape == (5, servers)
         require(
-            isinstance(network, nn.Module) and network(torch.zeros(5, servers)).shape == (5, servers),
+            fits,
             "agent.value must make a torch.nn.Module from queue lengths [batch, servers] to Q [batch, servers].",
         )
         return Safeguarded(network, servers)

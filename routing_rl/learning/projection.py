@@ -10,12 +10,12 @@ BLOCK = 64  # weights preconditioned together; the bound keeps the work per even
 class Preconditioner:
     """A running sum of outer products over weights `[groups, functions]`, kept in diagonal blocks of whole groups.
 
-    `damping` `[functions, functions]` is added for each group: a rarely used server must not jump on a few samples.
+    `damping` `[functions, functions]` (or one per group) is added: a rarely used server must not jump on a few samples.
     """
 
-    def __init__(self, groups: int, damping: Tensor) -> None:
+    def __init__(self, groups: int, damping: Tensor, block: int = BLOCK) -> None:
         self.damping, size = damping, groups * len(damping)
-        width = min(max(BLOCK // len(damping), 1) * len(damping), size)
+        width = min(max(block // len(damping), 1) * len(damping), size)
         self.blocks = [slice(start, min(start + width, size)) for start in range(0, size, width)]
         self.sums = damping.new_zeros(size, width)  # row i holds the columns of its own block
 
@@ -27,10 +27,13 @@ class Preconditioner:
 
     def step(self, direction: Tensor, least: Tensor) -> Tensor:
         """The inverse applied to `direction` `[weights]`, as far as steps of at least `least` allow."""
-        steps = []
+        steps, functions = [], self.damping.shape[-1]
+        damping = self.damping.expand(len(direction) // functions, -1, -1)
         for block in self.blocks:
             size = block.stop - block.start
-            matrix = self.sums[block, :size] + torch.block_diag(*[self.damping] * (size // len(self.damping)))
+            matrix = self.sums[block, :size] + torch.block_diag(
+                *damping[block.start // functions : block.stop // functions]
+            )
             matrix.diagonal().add_(matrix.diagonal().abs() * 1e-4 + 1e-3)
             steps.append(bounded_step(*(part.cpu().numpy() for part in (matrix, direction[block], least[block]))))
         # Blocks that do not know of each other each correct the whole error, so they take half steps.

@@ -10,6 +10,7 @@ from routing_rl.errors import require, require_between
 from routing_rl.learning import exploration, pairs
 from routing_rl.learning.learner import Updater, batch_for
 from routing_rl.queueing.simulator import Experience
+from routing_rl.values import make_plain
 
 STEPS = 96  # decisions per update
 
@@ -25,6 +26,7 @@ class SarsaSettings:
     batch: int = 512  # trajectories side by side; fewer past 16 servers
 
     def __post_init__(self) -> None:
+        make_plain(self)
         require(0 < self.discount <= 1, f"agent.discount is {self.discount}: set it above 0 and at most 1.")
         require_between(self.trace_decay, 0, 1, "agent.trace_decay")
         require_between(self.first_regret, 1e-6, 10, "agent.first_regret")
@@ -35,7 +37,6 @@ class SarsaSettings:
 
 class SarsaUpdater(Updater):
     steps = STEPS
-    realign = True
     _stored: tuple[str, ...] = ("scale", "temperature")
 
     def __init__(self, settings: SarsaSettings, value: nn.Module, servers: int, generator: torch.Generator) -> None:

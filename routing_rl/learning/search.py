@@ -3,16 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 
 from routing_rl.errors import require_between
 from routing_rl.learning.learner import Learner, Updater, batch_for
+from routing_rl.learning.pools.linear import OnPools
 from routing_rl.policies.bases import PowerBasis, require_stabilising
+from routing_rl.policies.features import Features
 from routing_rl.policies.linear import LinearPolicy, LinearValue
 from routing_rl.queueing.simulator import Experience
+from routing_rl.queueing.structure import Structure
 from routing_rl.randomness import normal
+from routing_rl.values import make_plain
 
 LOG_RANGE = 12.0  # log weights stay within this distance of 0, so that no top weight vanishes
 
@@ -26,10 +31,18 @@ class Search(Learner):
     min_rounds: int = 80  # the length of the schedule
 
     def __post_init__(self) -> None:
+        make_plain(self)
         require_stabilising(self.basis)
         require_between(self.population, 8, 1024, "agent.population")
         require_between(self.replicas, 8, 4096, "agent.replicas")
         require_between(self.min_rounds, 1, 10**6, "agent.min_rounds")
+
+    def suited_to(self, structure: Structure, quantile: float | None = None) -> Learner:
+        if structure.textbook:
+            return self
+        from routing_rl.learning.pools.search import PoolSearch
+
+        return OnPools(self, Features(structure, self.basis), partial(PoolSearch, quantile=quantile))
 
     def make_value(self, groups: Sequence[int], generator: torch.Generator) -> LinearValue:
         return LinearValue(groups, self.basis)
@@ -74,6 +87,9 @@ class CrossEntropyUpdater(Updater):
         self.totals = self.mean.new_zeros(self.copies)
         # Long against the horizon, or candidates would gain by putting cost off past the end of the round.
         return math.ceil(min(max(24 * horizon, 256), 256 + 128 * number, 4096) / self.steps)
+
+    def aligns(self, update: int) -> bool:
+        return update == 0
 
     def behaviour(self) -> LinearPolicy:
         return self.population

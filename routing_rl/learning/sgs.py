@@ -12,11 +12,14 @@ from routing_rl.errors import require_between, require_positive
 from routing_rl.learning import pairs
 from routing_rl.learning.exploration import cost_scale, recent_states
 from routing_rl.learning.learner import Learner
+from routing_rl.learning.pools.linear import OnPools
 from routing_rl.learning.projection import Preconditioner
 from routing_rl.learning.sarsa import SarsaSettings, SarsaUpdater
 from routing_rl.policies.bases import PowerBasis, increments, require_stabilising
+from routing_rl.policies.features import Features
 from routing_rl.policies.linear import LinearPolicy, LinearValue
 from routing_rl.queueing.simulator import Experience
+from routing_rl.queueing.structure import Structure
 
 
 @dataclass
@@ -39,6 +42,13 @@ class SGS(SarsaSettings, Learner):
         require_between(self.memory, 0, 1, "agent.memory")
         require_between(self.damping, 0, 10**6, "agent.damping")
         require_positive(self.max_divergence, "agent.max_divergence")
+
+    def suited_to(self, structure: Structure, quantile: float | None = None) -> Learner:
+        if super().suited_to(structure, quantile) and structure.textbook:
+            return self
+        from routing_rl.learning.pools.sgs import PoolSemiGradient
+
+        return OnPools(self, Features(structure, self.basis), PoolSemiGradient)
 
     def make_value(self, groups: Sequence[int], generator: torch.Generator) -> LinearValue:
         return LinearValue(groups, self.basis)

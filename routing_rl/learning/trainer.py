@@ -1,25 +1,23 @@
-"""The one trainer. It owns the simulators, and hands an updater nothing but experience."""
+"""The one trainer. Its ground owns the simulators, and hands an updater nothing but experience."""
 
 import copy
 import time
 from collections import deque
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
 
 from routing_rl.errors import TrainingError, require_between, require_positive
-from routing_rl.learning import guard
-from routing_rl.learning.learner import Learner, batch_for
-from routing_rl.policies.index import IndexPolicy
+from routing_rl.learning.grounds import make_ground
+from routing_rl.learning.learner import Learner
 from routing_rl.policies.policy import Policy
-from routing_rl.queueing.costs import Cost
-from routing_rl.queueing.engines import simulate
-from routing_rl.queueing.simulator import Experience, Simulator
+from routing_rl.queueing.costs import Cost, tail_quantile
+from routing_rl.queueing.simulator import Experience
+from routing_rl.queueing.structure import Structure
 from routing_rl.queueing.system import System
-from routing_rl.randomness import stream
-
-GUARD_REPLICAS = 512
+from routing_rl.randomness import lent_seed, stream
+from routing_rl.values import make_plain
 
 
 @dataclass(frozen=True)
@@ -33,6 +31,7 @@ class Budget:
     max_queue: int = 20_000  # a longer queue has run away
 
     def __post_init__(self) -> None:
+        make_plain(self)
         require_between(1 if self.rounds is None else self.rounds, 1, 10**9, "train.rounds")
         require_between(self.patience, 1, 10**9, "train.patience")
         require_positive(self.max_events, "train.max_events")
@@ -67,6 +66,7 @@ class _Census:
         return {
             f"{name}/server_{server}": float(values[server])
             for name, values in (("queue_length", lengths), ("traffic_share", shares))
+            if values.isfinite().all()  # an updater that reads no views is shown no counts
             for server in range(0, len(lengths), len(lengths) // 13 + 1)
         }
 
@@ -75,21 +75,23 @@ class Trainer:
     """Call `train_round` until `stop_reason` gives one. The state between two rounds is all in `state_dict`."""
 
     def __init__(
-        self, learner: Learner, system: System, cost: Cost, seed: int, device: torch.device | str = "cpu"
+        self,
+        learner: Learner,
+        system: System,
+        cost: Cost,
+        seed: int,
+        device: torch.device | str = "cpu",
+        structure: Structure | None = None,
     ) -> None:
-        self.learner, self.progress = learner, Progress()
+        self.structure, self.progress = structure or system.structure, Progress()
+        if tail_quantile(cost) is not None:  # response times take the event engine
+            self.structure = replace(self.structure, textbook=False)
+        self.learner, self.seed = learner.suited_to(self.structure, tail_quantile(cost)), seed
         self.generator = stream(seed, "training", device)
-        self.value = learner.make_value(system.group_numbers, self.generator).to(device)
+        self.value = self.learner.make_value(system.group_numbers, self.generator).to(device)
         self.best = copy.deepcopy(self.value)
-        self.updater = updater = learner.make_updater(self.value, self.generator)
-        self.simulators: list[Simulator] = [
-            updater.engine(system, cost, updater.replicas, self.generator)
-            if updater.engine is not None
-            else simulate(system, cost, updater.replicas, self.generator, updater.copies)
-        ]
-        if updater.guarded:
-            replicas = batch_for(system.servers, GUARD_REPLICAS)
-            self.simulators.append(simulate(system, cost, replicas, stream(seed, "guard", device), copies=2))
+        self.updater = self.learner.make_updater(self.value, self.generator)
+        self.ground = make_ground(self.learner, self.updater, system, cost, seed)
 
     def policy(self) -> Policy:
         """The best policy so far."""
@@ -97,6 +99,8 @@ class Trainer:
 
     def stop_reason(self, budget: Budget) -> str | None:
         progress = self.progress
+        if self.ground.exhausted:
+            return "the end of the trace"
         if budget.rounds is not None:
             if progress.rounds >= budget.rounds:
                 return "train.rounds"
@@ -110,57 +114,37 @@ class Trainer:
         return "train.max_seconds" if budget.max_seconds and progress.seconds >= budget.max_seconds else None
 
     def train_round(self, budget: Budget) -> dict[str, float]:
-        """One round of updates, then the guard's verdict on the new weights. Returns figures to log."""
-        started, updater, progress, simulator = time.perf_counter(), self.updater, self.progress, self.simulators[0]
-        if progress.rounds == 0 and updater.guarded:
-            self._calibrate(budget)
+        """One round of updates, then the verdict on the new weights. Returns figures to log."""
+        started, updater, progress, ground = time.perf_counter(), self.updater, self.progress, self.ground
         census = _Census()
-        for update in range(updater.begin_round(progress.rounds, progress.horizon)):
-            if updater.copies > 1 and (update == 0 or updater.realign):
-                simulator.align()
-            experience = simulator.run(updater.behaviour(), updater.steps).experience
-            updater.update(experience)
-            census.add(experience)
-        figures = updater.end_round()
-        self._check(budget)
+        with lent_seed(stream(self.seed, f"round {progress.rounds}").initial_seed()):  # for a module with dropout
+            if progress.rounds == 0:
+                self.best.load_state_dict(ground.prepare())
+                self._check(budget)
+            for update in range(updater.begin_round(progress.rounds, ground.horizon)):
+                if updater.copies > 1 and updater.aligns(update):
+                    ground.simulators[0].align()
+                updater.update(experience := ground.gather())
+                census.add(experience)
+            figures = updater.end_round()
+            self._check(budget)
+            candidate, verdict = ground.judge(self.best.state_dict(), experience)
         progress.rounds += 1
-
-        verdict = guard.Verdict(accept=True, clear_gain=False)
-        if updater.guarded:
-            self._observe_horizon(experience)
-            verdict = guard.compare(
-                self.simulators[1], self.policy(), self.learner.make_policy(self.value), progress.horizon
-            )
         if verdict.accept:
-            self.best.load_state_dict(self.value.state_dict())
+            self.best.load_state_dict(candidate)
         if verdict.clear_gain:
             progress.last_gain = progress.rounds
-        progress.events = sum(simulator.events for simulator in self.simulators)
+        progress.events, progress.horizon = ground.events, ground.horizon
         progress.seconds += time.perf_counter() - started
         figures |= {"accepted": float(verdict.accept), "horizon": progress.horizon}
         return {f"training/{name}": figure for name, figure in figures.items()} | census.figures()
 
-    def _calibrate(self, budget: Budget) -> None:
-        """Fill the queues under join-the-shortest-queue, which needs no rates and is always stable."""
-        shortest = IndexPolicy(lambda lengths: lengths, len(self.simulators[0].queues))
-        for simulator in self.simulators:
-            while simulator.steps < min(max(4 * self.progress.horizon, 64), 2048):
-                experience = simulator.run(shortest, 32).experience
-                self._observe_horizon(experience)
-        self.updater.calibrate(experience)
-        self._check(budget)
-        self.best.load_state_dict(self.value.state_dict())
-
-    def _observe_horizon(self, experience: Experience) -> None:
-        """The variance of the number of jobs is of the order of the mixing time."""
-        first_copy = experience.queues[:, :, : experience.queues.shape[2] // self.updater.copies]
-        self.progress.horizon = max(float(first_copy.sum(0, dtype=torch.int32).float().var()), 1.0)
-
     def _check(self, budget: Budget) -> None:
-        number = self.progress.rounds + 1
+        number, trace = self.progress.rounds + 1, self.ground.system.trace
         if not self.updater.finite():
             raise TrainingError(f"The weights stopped being finite in round {number}: lower the agent's step size.")
-        if (longest := int(self.simulators[0].queues.max())) > budget.max_queue:
+        allowed = budget.max_queue + round(self.ground.system.backlog if trace is None else len(trace))
+        if (longest := self.ground.simulators[0].longest_queue()) > allowed:
             raise TrainingError(
                 f"The queues ran away in round {number}: one holds {longest:,} jobs, over "
                 f"train.max_queue={budget.max_queue:,}. Raise that if the system is meant to hold so many."
@@ -168,8 +152,7 @@ class Trainer:
 
     def state_dict(self) -> dict[str, Any]:
         """Plain tensors and numbers, copied."""
-        simulators = [simulator.state_dict() for simulator in self.simulators]
-        state = {"rule": self.updater.state_dict(), "best": self.best.state_dict(), "simulators": simulators}
+        state = {"rule": self.updater.state_dict(), "best": self.best.state_dict(), **self.ground.state_dict()}
         return copy.deepcopy(state | {"progress": asdict(self.progress), "generator": self.generator.get_state()})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -178,5 +161,5 @@ class Trainer:
         self.updater.load_state_dict(state["rule"])
         self.best.load_state_dict(state["best"])
         self.generator.set_state(state["generator"])
-        for simulator, stored in zip(self.simulators, state["simulators"], strict=True):
-            simulator.load_state_dict(stored)
+        self.ground.load_state_dict(state)
+        self.ground.horizon = self.progress.horizon

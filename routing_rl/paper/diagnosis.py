@@ -52,7 +52,7 @@ class Diagnosis:
             report.findings += assumptions.assumption_1(policy.basis, self.cost, system.servers, system.load)
         if isinstance(agent, PaperSGS | PaperNNS | SGS | NNS):
             report.findings += assumptions.assumption_2(agent.step_power if isinstance(agent, PaperSGS) else 0)
-        if isinstance(policy, LinearPolicy) and system.memoryless and system.time_step is None:
+        if isinstance(policy, LinearPolicy) and system.textbook and system.time_step is None:
             findings, drift = check_drift(system, policy)
             report.findings += findings
             if drift:

@@ -1,10 +1,11 @@
 """The diagnostics of a run as a table, a JSON file, a figure and TensorBoard events."""
 
+import textwrap
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from routing_rl.paper.theory.finding import Finding
-from routing_rl.reporting.tables import Table
+from routing_rl.reporting.tables import WIDTH, Table, printable
 from routing_rl.runs import files
 
 
@@ -24,6 +25,11 @@ class Diagnostics:
     def table(self) -> Table:
         rows = [[finding.claim, finding.verdict, finding.kind, finding.detail] for finding in self.findings]
         return Table("", ["claim", "verdict", "by", "detail"], rows)
+
+    def text(self) -> str:
+        """One paragraph for each finding, since their details are too long for columns."""
+        lines = (f"{finding.claim}: {finding.verdict} ({finding.kind}). {finding.detail}" for finding in self.findings)
+        return "\n".join(textwrap.fill(printable(line), WIDTH, subsequent_indent="    ") for line in lines)
 
     def write(self, folder: Path) -> None:
         from matplotlib.figure import Figure

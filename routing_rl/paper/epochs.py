@@ -26,7 +26,10 @@ class EpochSimulator(Simulator):
         charge_next: bool = False,
         start_length: int = 0,
     ) -> None:
-        require(system.memoryless, "The paper's agents need Poisson arrivals and exponential work: use sgs or nns.")
+        require(
+            system.textbook,
+            "The paper's agents need its model (Poisson arrivals, exponential work, one slot, fresh counts): use sgs.",
+        )
         super().__init__(system, cost, replicas, generator)
         self.queues.random_(start_length + 1, generator=self.traffic)
         self.charge_next = charge_next
@@ -41,7 +44,7 @@ class EpochSimulator(Simulator):
         states, actions, arrivals, holding = [self.queues], [], [], []
         for step in range(self.steps, self.steps + steps):
             queues = states[-1]
-            actions.append(policy.route(Decision(queues, self._random, step))[None])
+            actions.append(policy.route(Decision(queues, self._random, step, memory=self.memory))[None])
             happens, duration = advance(torch.cat([self.always, queues]).sign_() * self.event_rates)
             arrives, departs = happens.split_with_sizes([1, len(queues)])
             states.append((queues - departs).scatter_add_(0, actions[-1], arrives))
@@ -54,6 +57,7 @@ class EpochSimulator(Simulator):
             Experience(path, chosen, cost_rates(self.cost, charged) * elapsed, elapsed),
             job_time=lambda: path[:, :-1].sum(0) * elapsed,
             response=lambda: path[:, 1:].gather(0, chosen[None])[0] / self.rates[chosen],
+            found=lambda: (path[:, :-1] * routed).sum(1),
             routed=routed,
         )
 

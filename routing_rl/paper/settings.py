@@ -5,6 +5,7 @@ from typing import Any
 
 from routing_rl.errors import require, require_between, require_positive
 from routing_rl.policies.bases import PowerBasis
+from routing_rl.values import make_plain
 
 
 @dataclass
@@ -18,6 +19,7 @@ class PaperSettings:
     runs: int = 1
 
     def __post_init__(self) -> None:
+        make_plain(self)
         require(0 < self.discount < 1, f"agent.discount is {self.discount}: set it above 0 and below 1.")
         require_positive(self.temperature, "agent.temperature")
         require_between(self.steps, 1, 10**10, "agent.steps")

@@ -17,15 +17,15 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from routing_rl.learning.learner import Updater
 from routing_rl.paper.epochs import EpochSimulator
 from routing_rl.paper.settings import LinearSettings, NetworkSettings, PaperSettings
-from routing_rl.queueing.simulator import Decision, Experience
+from routing_rl.queueing.simulator import Decision, Experience, Router
 from routing_rl.randomness import uniform
 
 
-class EpochUpdater(Updater):
+class EpochUpdater(Updater, Router):
     """a[k + 1] is drawn before update k, which uses it, and is then the action that is taken."""
 
     value: nn.ModuleList
-    steps, guarded, knows_sizes = 1, False, False
+    steps, guarded = 1, False
     _stored = ("action", "count")
 
     def __init__(self, settings: PaperSettings, value: nn.ModuleList, generator: torch.Generator) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from routing_rl.errors import require, require_between
+from routing_rl.values import make_plain
 
 Basis = Callable[[Tensor], Tensor]
 
@@ -20,6 +21,7 @@ class PowerBasis:
     constant: float = 1.0
 
     def __post_init__(self) -> None:
+        make_plain(self)
         rising = len(self.exponents) > 0 and list(self.exponents) == sorted(set(self.exponents))
         require(rising, f"agent.basis.exponents is {self.exponents}: list one or more, in rising order.")
         for exponent in self.exponents:
@@ -32,6 +34,17 @@ class PowerBasis:
         return functions
 
 
+class StepBasis:
+    """Makes the weights a table: weight j is the marginal value at length j, and the last its slope from there on."""
+
+    steps = 256
+
+    def __call__(self, lengths: Tensor) -> Tensor:
+        beyond = (lengths - self.steps).clamp(min=0)
+        table = (lengths[..., None] > torch.arange(self.steps, device=lengths.device)).to(lengths.dtype)
+        return torch.cat([table, torch.stack([beyond, beyond * (beyond - 1) / 2], -1)], -1)
+
+
 def increments(basis: Basis, lengths: Tensor) -> Tensor:
     """What one more job adds to each function, `[..., functions]`."""
     return basis(lengths + 1) - basis(lengths)
@@ -42,6 +55,8 @@ def stabilises(basis: Basis) -> bool:
 
     This is exact for powers; any other basis is checked at lengths up to a million.
     """
+    if isinstance(basis, StepBasis):
+        return True
     if isinstance(basis, PowerBasis):
         return basis.exponents[-1] > 1
     near = increments(basis, torch.arange(1000.0).double())

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from routing_rl.errors import InputError, require
 from routing_rl.policies.policy import Policy, check_states, sample, softmin
-from routing_rl.queueing.simulator import Decision
+from routing_rl.queueing.simulator import Decision, Kernel
 
 
 class IndexPolicy(Policy):
@@ -38,6 +40,19 @@ class IndexPolicy(Policy):
             return sample(entries.softmax(0), decision.random())
         return self._server_of_rank.index_select(0, entries.amin(0))
 
+    def compiled_form(self, length: int) -> Kernel:
+        return self._kernel(length, self.temperature > 0)
+
+    def _kernel(self, length: int, random: bool) -> Kernel:
+        from routing_rl.policies.kernels import drawn_index, least_index
+
+        lengths = torch.arange(length, dtype=torch.float64).expand(self.servers, -1)
+        table = self.index(lengths).reshape(-1, self.servers * length).numpy()
+        head = np.tile([self.temperature] if random else self.preference.numpy(), (len(table), 1))
+        return Kernel(
+            drawn_index if random else least_index, np.concatenate([head, table], 1, dtype=np.float64), random
+        )
+
     def look_up(self, queues: Tensor) -> Tensor:
         """Each server's logit (at temperature 0, its rank) at integer states `[servers, ...]`."""
         if (longest := int(queues.max())) >= self._table.shape[2] or self._table.device != queues.device:
@@ -57,3 +72,19 @@ class IndexPolicy(Policy):
         ranks = torch.empty_like(ranks).scatter_(1, order, ranks).view_as(table)
         self._table = ranks[:, preference.argsort()].transpose(0, 1).contiguous()
         self._server_of_rank = preference[order // length].flatten()
+
+
+def index_table(policy: Policy, length: int, user: str) -> Tensor:
+    """Indices `[servers, length]` of a policy that sends each job to the least; `user` is who needs that."""
+    require(
+        not policy.knows_sizes,
+        f"{user} sees no job sizes, and this policy reads them: train without system.view.sizes.",
+    )
+    require(
+        policy.stationary, f"{user} routes by the counts alone, and this policy needs more: train under fresh counts."
+    )
+    if not isinstance(policy, IndexPolicy):
+        raise InputError(f"{user} needs an index for each server, which this policy does not have: train agent=sgs.")
+    require(policy.temperature == 0, f"{user} takes the least index, and this policy draws at random: train agent=sgs.")
+    with torch.no_grad():
+        return policy.index(torch.arange(length, dtype=torch.float64).expand(policy.servers, -1))

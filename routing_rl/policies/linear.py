@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from routing_rl.policies.bases import Basis, increments, stabilises
+from routing_rl.policies.bases import Basis, StepBasis, increments, stabilises
 from routing_rl.policies.index import IndexPolicy
 
 
@@ -57,7 +57,8 @@ class LinearPolicy(IndexPolicy):
     def __init__(self, basis: Basis, weights: Tensor, temperature: float = 0.0) -> None:
         super().__init__(self.marginal_values, weights.shape[-2], temperature)
         self.basis, self.weights = basis, weights.detach().clone()
-        self.always_stable = bool((self.weights >= 0).all() and (self.weights[..., -1] > 0).all()) and stabilises(basis)
+        rising = isinstance(basis, StepBasis) or (self.weights >= 0).all()  # past a table, only the slope counts
+        self.always_stable = bool(rising and (self.weights[..., -1] > 0).all()) and stabilises(basis)
 
     @classmethod
     def of(cls, value: LinearValue, temperature: float = 0.0) -> "LinearPolicy":
@@ -65,6 +66,9 @@ class LinearPolicy(IndexPolicy):
 
     def marginal_values(self, lengths: Tensor) -> Tensor:
         """What one more job adds to the value at each server, `[servers, n]` for lengths `[servers, n]`."""
+        if isinstance(self.basis, StepBasis):
+            weights, inside = self.weights.to(lengths.device), lengths.clamp(max=self.basis.steps)
+            return weights.gather(1, inside.long()) + (lengths - inside) * weights[:, -1:]
         longest = int(lengths.max()) if lengths.numel() else 0
         if longest < lengths.numel():  # powers are dear, and many states share few lengths
             table = increments(self.basis, torch.arange(longest + 1, dtype=lengths.dtype, device=lengths.device))

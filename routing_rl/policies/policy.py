@@ -1,18 +1,29 @@
 """What a routing policy is."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from routing_rl.errors import require
-from routing_rl.queueing.simulator import Decision
+from routing_rl.errors import require, require_choice
+from routing_rl.queueing.simulator import Decision, Router
+from routing_rl.queueing.view import COUNTS, View
 
 
-class Policy:
+class Policy(Router):
     """Sends each job to a server. Override `probabilities`; a rule with memory overrides `route` instead."""
 
     stationary = True  # depends on the queue lengths alone, so that the exact solver can score it
-    knows_sizes = False  # reads `Decision.backlog`
-    always_stable = False  # proven stable at any load below 1, so that no numerical probe is needed
+    always_stable = False  # proven stable on true counts at any load below 1, so that no numerical probe is needed
+    needs_jobs = False  # only the event engine can run it
+    needs_job_size = False  # reads the arriving job's work
+    needs_view: View | None = None  # reads what only this kind of view has
+
+    def __init_subclass__(cls) -> None:
+        # A subclass that decides differently must not be run by the compiled form of its parent.
+        if "compiled_form" not in vars(cls) and {"route", "probabilities"} & set(vars(cls)):
+            cls.compiled_form = Router.compiled_form  # type: ignore[method-assign]
 
     def probabilities(self, queue_lengths: Tensor) -> Tensor:
         """Routing probabilities `[batch, servers]` for integer queue lengths `[batch, servers]`."""
@@ -27,6 +38,23 @@ def sample(probabilities: Tensor, uniform: Tensor) -> Tensor:
     """Draw servers `[batch]` from (unnormalised) probabilities `[servers, batch]` by inversion."""
     ends = probabilities.cumsum(0)
     return ends[:-1].le_(uniform * ends[-1]).sum(0).long()
+
+
+def first_least(values: Tensor) -> Tensor:
+    """The first least of `[servers, batch]`, which it overwrites; `argmin` takes several times longer."""
+    ranks = torch.arange(len(values), 0, -1, dtype=values.dtype, device=values.device)[:, None]
+    return (len(values) - values.eq_(values.amin(0)).mul_(ranks).amax(0)).long()
+
+
+def kernel_parameters(*parts: Any) -> np.ndarray:
+    """The parts one after the other, as the one row of a `Kernel`'s parameters."""
+    return np.concatenate([np.asarray(part, np.float64).ravel() for part in parts])[None]
+
+
+def chosen_counts(counts: str | None) -> str | None:
+    if counts is not None:
+        require_choice(counts, COUNTS, "agent.counts")
+    return counts
 
 
 def softmin(values: Tensor, temperature: float) -> Tensor:
@@ -45,6 +73,22 @@ def check_states(queue_lengths: Tensor, servers: int) -> Tensor:
     )
     require((states >= 0).all(), "queue_lengths has a negative entry: pass the number of jobs at each server.")
     return states
+
+
+def check_view(policy: Policy, view: View, name: str) -> None:
+    """Refuse a policy that reads what the view does not offer. Fresh counts come with the work left at the servers."""
+    require(
+        view.sizes or not (policy.needs_job_size or (policy.knows_sizes and not view.true_counts)),
+        f"{name} reads job sizes, which this view lacks: add system.view.sizes=true, or choose another agent.",
+    )
+    require(
+        policy.reads_counts in (None, "own") or view.kind == "polled",
+        f"{name} has agent.counts={policy.reads_counts}, which needs system.view.kind=polled: set that, or unset it.",
+    )
+    require(
+        (needed := policy.needs_view) is None or (needed.kind == view.kind and not view.true_counts),
+        f"{name} was trained to read {needed}, and this view has {view}: set system.view to match.",
+    )
 
 
 def check_policy(policy: Policy, servers: int, name: str) -> None:

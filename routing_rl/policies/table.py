@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from routing_rl.policies.policy import Policy, check_states
-from routing_rl.queueing.simulator import Decision
+from routing_rl.policies.policy import Policy, check_states, kernel_parameters
+from routing_rl.policies.rules import ShortestExpectedDelay
+from routing_rl.queueing.simulator import Decision, Kernel
 
 
 class TablePolicy(Policy):
     """`actions` is indexed by the queue lengths. On its outer faces and beyond, `fallback` decides."""
 
-    def __init__(self, actions: Tensor, fallback: Policy) -> None:
+    def __init__(self, actions: Tensor, fallback: ShortestExpectedDelay) -> None:
         self.actions, self.fallback = actions.contiguous(), fallback
         self.always_stable = fallback.always_stable
         self._caps = torch.tensor(actions.shape, dtype=torch.int32)[:, None] - 1
@@ -31,3 +32,9 @@ class TablePolicy(Policy):
     def route(self, decision: Decision) -> Tensor:
         actions, inside = self._look_up(decision.queues)
         return actions if inside.all() else torch.where(inside, actions, self.fallback.route(decision))
+
+    def compiled_form(self, length: int) -> Kernel:
+        from routing_rl.policies.kernels import state_table
+
+        beyond = self.fallback.compiled_form(length).parameters
+        return Kernel(state_table, kernel_parameters(self.actions.shape, self.actions, beyond))

@@ -3,11 +3,15 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from routing_rl.errors import require_between, require_choice, require_positive
-from routing_rl.randomness import exponential, uniform
+from routing_rl.randomness import bulk_exponential, exponential, uniform
+from routing_rl.values import make_plain
+
+WAVE_PIECES = 2**14  # of a period, each with a constant rate
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Arrivals:
     period: float = 100.0  # periodic: in units of time
 
     def __post_init__(self) -> None:
+        make_plain(self)
         require_choice(self.kind, ("poisson", "bursty", "periodic"), "system.arrivals.kind")
         require_between(self.burst_ratio, 1, 10**6, "system.arrivals.burst_ratio")
         require_between(self.burst_share, 0.001, 0.999, "system.arrivals.burst_share")
@@ -55,32 +60,34 @@ class Arrivals:
 
     def gaps(self, generator: torch.Generator, rate: float, phase: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """The times between the next arrivals `[steps, replicas]`, and the phase after them."""
+        gaps = bulk_exponential(generator, len(phase), steps).T
         if self.kind == "bursty":
-            gaps, phase = self._bursty_gaps(generator, phase, steps)
-            return gaps / rate, phase
-        gaps = exponential(generator, steps, len(phase)) / rate
-        return self._bend(gaps, phase) if self.kind == "periodic" else (gaps, phase)
+            gaps, phase = self._in_bursts(generator, gaps, phase)
+        gaps /= rate
+        return self._in_waves(gaps, phase) if self.kind == "periodic" else (gaps, phase)
 
-    def _bursty_gaps(self, generator: torch.Generator, phase: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """Race arrivals against phase switches until every replica has had `steps` arrivals."""
-        burst_end = self._burst_rate / self.burst_jobs
-        arriving = phase.new_tensor([self._burst_rate / self.burst_ratio, self._burst_rate])
-        leaving = arriving + phase.new_tensor([burst_end * self.burst_share / (1 - self.burst_share), burst_end])
-        gaps = phase.new_zeros(steps + 1, len(phase))  # the last row absorbs replicas that are done
-        state, count = phase.long(), torch.zeros_like(phase, dtype=torch.long)
-        while (active := count < steps).any():
-            gaps.scatter_add_(0, count[None], exponential(generator, 1, len(phase)) / leaving[state])
-            arrives = uniform(generator, len(phase)) * leaving[state] < arriving[state]
-            count += arrives & active
-            state = torch.where(active & ~arrives, 1 - state, state)
-        return gaps[:steps], state.double()
+    def _in_bursts(self, generator: torch.Generator, gaps: Tensor, phase: Tensor) -> tuple[Tensor, Tensor]:
+        """Change the time of a Poisson process. Measured in expected arrivals, spells have exponential lengths too."""
+        rates = gaps.new_tensor([self._burst_rate / self.burst_ratio, self._burst_rate])
+        calm_jobs = self.burst_jobs * (1 - self.burst_share) / (self.burst_share * self.burst_ratio)
+        means, points = gaps.new_tensor([calm_jobs, self.burst_jobs]), gaps.T.cumsum(1).contiguous()
+        lengths = gaps.new_zeros(len(phase), 0)
+        while (lengths.sum(1) <= points[:, -1]).any():
+            count = lengths.shape[1] + 8 + int(2.5 * len(gaps) / (calm_jobs + self.burst_jobs))
+            kinds = (phase.long()[:, None] + torch.arange(count, device=gaps.device)) % 2
+            more = exponential(generator, len(phase), count - lengths.shape[1]) * means[kinds[:, lengths.shape[1] :]]
+            lengths = torch.cat([lengths, more], 1)
+        ends, end_times = lengths.cumsum(1), (lengths / rates[kinds]).cumsum(1)
+        spell = torch.searchsorted(ends, points).clamp_(max=count - 1)
+        kind = kinds.gather(1, spell)
+        times = end_times.gather(1, spell) - (ends.gather(1, spell) - points) / rates[kind]
+        return times.diff(dim=1, prepend=torch.zeros_like(times[:, :1])).clamp_(min=0).T, kind[:, -1].double()
 
-    def _bend(self, gaps: Tensor, phase: Tensor) -> tuple[Tensor, Tensor]:
-        """Change the time of a Poisson process: invert the integral of 1 + amplitude * sin by bisection."""
-        frequency = math.tau / self.period
-        target = phase - self.amplitude * phase.cos() + gaps.cumsum(0) * frequency
-        angle, width = target.clone(), self.amplitude
-        for _ in range(36):
-            width /= 2
-            angle -= width * (angle - self.amplitude * angle.cos() - target).sign()
+    def _in_waves(self, gaps: Tensor, phase: Tensor) -> tuple[Tensor, Tensor]:
+        """Change the time of a Poisson process: invert the integral of 1 + amplitude * sin."""
+        frequency, angles = math.tau / self.period, np.linspace(0, math.tau, WAVE_PIECES + 1)
+        integral = angles + self.amplitude * (1 - np.cos(angles))
+        target = np.interp(phase.cpu(), angles, integral) + gaps.cumsum(0).cpu().numpy() * frequency
+        turns, rest = np.divmod(target, math.tau)
+        angle = torch.from_numpy(turns * math.tau + np.interp(rest, integral, angles)).to(gaps.device)
         return angle.diff(dim=0, prepend=phase[None]).clamp_(min=0) / frequency, angle[-1] % math.tau

@@ -28,7 +28,7 @@ class MarkovSimulator(Simulator):
         one_job, actions = torch.ones_like(queues[:1]), []
         during, after = self._draw(steps * self.replicas)
         for step, (served, slot) in enumerate(zip(after.view(shape).unbind(1), path[:, 1:].unbind(1), strict=True)):
-            actions.append(policy.route(Decision(queues, self._random, self.steps + step)))
+            actions.append(policy.route(Decision(queues, self._random, self.steps + step, memory=self.memory)))
             if during is not None:
                 by_copy.sub_(during.view(shape)[:, step]).clamp_(min=0)
             queues.scatter_add_(0, actions[-1][None], one_job)
@@ -46,7 +46,9 @@ class MarkovSimulator(Simulator):
             return services - (ahead > 0) * self.system.time_step if self.system.time_step else services
 
         experience = Experience(path, chosen, costs, costs.new_tensor(gap).expand_as(costs))
-        return Rollout(experience, lambda: path[:, 1:].sum(0, dtype=torch.int32) * gap, response)
+        return Rollout(
+            experience, lambda: path[:, 1:].sum(0, dtype=torch.int32) * gap, response, lambda: path[:, :-1].sum(1)
+        )
 
     def _draw(self, count: int) -> tuple[Tensor | None, Tensor]:
         """Completions `[servers, count]` in the time step of the arrival (if time has steps), and until the next."""

@@ -7,11 +7,13 @@ rows. The task never ends: a rollout stops where the next one starts, and no sta
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from routing_rl.queueing import view
 from routing_rl.queueing.costs import Cost
 from routing_rl.queueing.system import System
 from routing_rl.randomness import draw_seed, stream
@@ -23,31 +25,106 @@ BLOCK_ENTRIES = 2**18
 torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
+# The compiled form of a policy: choose(seen, job, parameters, memory), with `seen` and `job` as in `queueing.view`,
+# returns a server, or -1 for a longer table; observe(server, response, now, parameters, memory) hears of its jobs.
+CHOOSE = "int64(float64[:, ::1], float64[::1], float64[::1], float64[::1])"
+OBSERVE = "int64(int32, float64, float64, float64[::1], float64[::1])"
+
+
+class Kernel(NamedTuple):
+    """A policy as the event engine runs it."""
+
+    choose: Any
+    parameters: np.ndarray  # [1, n], or [copies, n] for a policy per copy
+    random: bool = False  # reads the job's two draws
+    memory: int = 0  # numbers that each dispatcher keeps, 0 at first
+    observe: Any = None
+
+
 class Decision(NamedTuple):
     """What a dispatcher knows when a job arrives."""
 
-    queues: Tensor  # [servers, batch]
+    queues: Tensor  # [servers, batch], as the view counts them
     random: Callable[[], Tensor]  # draws uniform numbers [batch]
     number: int  # of this decision, from 0
-    backlog: Tensor | None = None  # [servers, batch], time until each server is free; only for `knows_sizes`
+    backlog: Tensor | None = None  # [servers, batch], work left over capacity; only for `knows_sizes`
+    seen: Tensor | None = None  # [rows, servers, batch] and
+    job: Tensor | None = None  # [fields, batch], as `queueing.view` lays them out; from the event engine only
+    memory: dict[str, Tensor] | None = None  # kept for the policy from one decision to the next
+
+    def _row(self, row: int, default: Tensor) -> Tensor:
+        return default if self.seen is None or row >= len(self.seen) else self.seen[row]
+
+    def _field(self, field: int) -> Tensor:
+        return torch.zeros_like(self.queues[0]) if self.job is None else self.job[field]
+
+    @property
+    def own(self) -> Tensor:
+        return self._row(view.OWN, self.queues)
+
+    @property
+    def sent(self) -> Tensor:
+        return self._row(view.SENT, torch.zeros_like(self.queues))
+
+    @property
+    def work_left(self) -> Tensor:
+        return self._row(view.WORK_LEFT, torch.zeros_like(self.queues))
+
+    @property
+    def size(self) -> Tensor:
+        return self._field(view.SIZE)
+
+    @property
+    def poll_age(self) -> Tensor:
+        return self._field(view.AGE)
+
+    @property
+    def dispatcher(self) -> Tensor:
+        return self._field(view.DISPATCHER).long()
 
 
-class Router(Protocol):
+class Router:
     """The side of a policy that a simulator uses."""
 
-    knows_sizes: bool
+    knows_sizes = False  # reads the work left at the servers
+    reads_counts: str | None = None  # one of `view.COUNTS`, in place of the view's own
 
-    def route(self, decision: Decision) -> Tensor: ...
+    def route(self, decision: Decision) -> Tensor:
+        """The chosen servers, int64 `[batch]`."""
+        raise NotImplementedError
+
+    def compiled_form(self, length: int) -> Kernel | None:
+        """The same policy for the event loop, if there is one; tables in it cover counts below `length`."""
+        return None
+
+
+class Departures(NamedTuple):
+    """The jobs that ended in a run, in order, each `[batch, room]`; only the first `count` of a row are real."""
+
+    response: Tensor
+    server: Tensor
+    step: Tensor
+    number: Tensor  # of the job's arrival, from 0
+    time: Tensor
+    count: Tensor  # [batch]
+
+    @property
+    def real(self) -> Tensor:
+        return torch.arange(self.response.shape[1], device=self.count.device) < self.count[:, None]
 
 
 @dataclass(frozen=True)
 class Experience:
-    """All that a learner may see."""
+    """All that a learner may see: what the dispatchers saw and did, and what it cost."""
 
-    queues: Tensor  # [servers, steps + 1, batch]: the state at each decision, and after the last step
+    queues: Tensor  # [servers, steps + 1, batch]: the counts at each decision, and after the last step
     actions: Tensor  # [steps, batch]
     costs: Tensor  # [steps, batch]: cost accrued until the next decision
     elapsed: Tensor  # [steps, batch]: time until the next decision
+    # From the event engine only:
+    seen: Tensor | None = None  # [batch, steps + 1, rows, servers]
+    jobs: Tensor | None = None  # [batch, steps + 1, fields]
+    departures: Departures | None = None  # each is known to the dispatcher that sent it
 
 
 @dataclass(frozen=True)
@@ -56,7 +133,10 @@ class Rollout:
 
     experience: Experience
     job_time: Callable[[], Tensor]  # [steps, batch]: the integral of the number of jobs
-    response: Callable[[], Tensor]  # [steps, batch]: of the routed job (its expectation, unless jobs are tracked)
+    response: Callable[[], Tensor] | None  # [steps, batch]: the routed job's expected one, unless jobs are tracked
+    found: Callable[
+        [], Tensor
+    ]  # [servers, batch]: the true counts that arrivals found; a tracked job adds its part as it leaves
     routed: Tensor | None = None  # [steps, batch]: whether a job arrived, where steps are not all arrivals
 
 
@@ -76,6 +156,7 @@ class Simulator(ABC):
         self.rates = torch.tensor(system.service_rates, dtype=torch.float64, device=self.device)
         self.queues = torch.zeros(system.servers, self.batch, dtype=torch.int32, device=self.device)
         self.steps = 0
+        self.memory: dict[str, Tensor] = {}  # of a rule that has one
         self.events = 0  # real arrivals and departures, over the whole batch
         self.reseed(draw_seed(generator))
 
@@ -92,9 +173,25 @@ class Simulator(ABC):
         """Put every copy into the state of the first."""
         self.queues = self.queues[:, : self.replicas].repeat(1, self.copies)
 
+    def peek(self, policy: Router) -> Decision:
+        """The decision that the next step will put to `policy`."""
+        return Decision(self.queues, self._random, self.steps)
+
+    def empty(self, which: np.ndarray) -> None:
+        """Take all jobs out of the replicas `which` `[batch]`; their traffic goes on."""
+        self.queues = self.queues * torch.from_numpy(~which).to(self.device)
+
+    def hold_changes(self) -> None:  # noqa: B027
+        """Keep the speeds of time 0, until `start_changes` makes the present that time."""
+
+    def start_changes(self) -> None: ...  # noqa: B027
+
+    def longest_queue(self) -> int:
+        return int(self.queues.max())
+
     def blocks(self, steps: int) -> list[int]:
         """Split `steps` into runs that fit the processor's cache; memory then stays flat however long the whole."""
-        size = min(max(BLOCK_ENTRIES // self.queues.numel(), 64 if self.tracks_jobs else 4), 512)
+        size = min(max(BLOCK_ENTRIES // self.queues.numel(), 4), 512)
         return [min(size, steps - start) for start in range(0, steps, size)]
 
     def state_dict(self) -> dict[str, Any]:
@@ -108,7 +205,7 @@ class Simulator(ABC):
         self.routing.set_state(state["routing"])
 
     def _random(self) -> Tensor:
-        return torch.rand(self.batch, generator=self.routing, device=self.device)
+        return torch.rand(self.batch, generator=self.routing, device=self.device, dtype=torch.float32)
 
     def _new_path(self, steps: int) -> Tensor:
         """Room for the states of a run, `[servers, steps + 1, batch]`, with the current one first."""

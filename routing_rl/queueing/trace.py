@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -21,6 +22,9 @@ class Trace:
     source: str | None = None
     reading: dict[str, Any] = field(default_factory=dict)
     rescaled_load: float | None = None
+    sizes: Tensor | None = None  # a dispatcher's guess of each job's work
+    warnings: tuple[str, ...] = ()  # what was guessed in reading it
+    unit_assumed: bool = False
 
     def __post_init__(self) -> None:
         require(len(self) > 1 and self.span > 0, "The trace needs jobs at two or more different times.")
@@ -28,6 +32,10 @@ class Trace:
         if self.work is not None:
             require(self.work.shape == self.times.shape, "The trace needs one work value per arrival.")
             require(self.work.min() >= 0 and self.mean_work > 0, "The trace's work must be 0 or more, and not all 0.")
+        require(
+            self.sizes is None or self.work is not None,
+            "system.size_column guesses the work: set system.work_column too.",
+        )
 
     def __len__(self) -> int:
         return len(self.times)
@@ -40,7 +48,7 @@ class Trace:
     def arrival_rate(self) -> float:
         return (len(self) - 1) / self.span
 
-    @property
+    @cached_property
     def mean_work(self) -> float:
         return 1.0 if self.work is None else float(self.work.mean())
 
@@ -52,7 +60,7 @@ class Trace:
     @property
     def fingerprint(self) -> str:
         """Tells traces apart by content, whatever their files are called."""
-        columns = (self.times,) if self.work is None else (self.times, self.work)
+        columns = [column for column in (self.times, self.work, self.sizes) if column is not None]
         return hashlib.sha256(b"".join(column.cpu().numpy().tobytes() for column in columns)).hexdigest()[:16]
 
     def split(self, share: float) -> tuple["Trace", "Trace"]:
@@ -64,8 +72,8 @@ class Trace:
             f"system.train_share={share} splits {len(self)} jobs into {cut} and {len(self) - cut}, and each part "
             f"needs {MIN_PART_JOBS}: change it, or use a longer trace.",
         )
-        earlier, later = (
-            Trace(self.times[part], None if self.work is None else self.work[part])
-            for part in (slice(cut), slice(cut, None))
-        )
-        return earlier, later
+        return self.part(slice(cut)), self.part(slice(cut, None))
+
+    def part(self, jobs: slice) -> "Trace":
+        work, sizes = (None if column is None else column[jobs] for column in (self.work, self.sizes))
+        return Trace(self.times[jobs], work, sizes=sizes, warnings=self.warnings, unit_assumed=self.unit_assumed)

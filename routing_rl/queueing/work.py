@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from routing_rl.errors import require, require_between, require_choice, require_positive
-from routing_rl.randomness import exponential, normal, uniform
+from routing_rl.randomness import bulk_exponential, exponential, normal, uniform
+from routing_rl.values import make_plain
 
 KINDS = ("exponential", "deterministic", "erlang", "hyperexponential", "lognormal", "pareto", "empirical")
 
@@ -25,6 +26,7 @@ class Work:
     samples: Sequence[float] | None = None  # of empirical work, rescaled to mean 1
 
     def __post_init__(self) -> None:
+        make_plain(self)
         require_choice(self.kind, KINDS, "system.work.kind")
         require_between(self.cv, 1 if self.kind == "hyperexponential" else 0, 100, "system.work.cv")
         require_between(self.stages, 1, 1000, "system.work.stages")
@@ -72,10 +74,14 @@ class Work:
                 return torch.where(uniform(generator, *shape) < common, draws / common, draws / (1 - common))
             case "lognormal":
                 log_variance = math.log1p(self.variance)
-                return (normal(generator, *shape) * math.sqrt(log_variance) - log_variance / 2).exp_()
+                return (
+                    (normal(generator, *shape, dtype=torch.float32) * math.sqrt(log_variance) - log_variance / 2)
+                    .exp_()
+                    .double()
+                )
             case "pareto":
                 return (exponential(generator, *shape) / self.shape).exp_() * (1 - 1 / self.shape)
             case "empirical":
                 samples = self._unit_samples.to(generator.device)
                 return samples[(uniform(generator, *shape) * len(samples)).long()]
-        return exponential(generator, *shape)
+        return bulk_exponential(generator, *shape)

@@ -8,32 +8,48 @@ from typing import Any
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
+from routing_rl.analysis.score import Score
 from routing_rl.reporting.maps import draw_maps
-from routing_rl.runs.results import Results
+from routing_rl.runs.results import OPTIMAL, Results
 
 # The HParams tab shows the first run's keys only, so every agent writes the same ones.
 HPARAM_METRICS = ("final/average_cost", "final/ratio_to_optimum", "final/ratio_to_jsq", "final/train_seconds")
 
 
 class Board:
-    """Baselines are runs of their own below the folder, which is how TensorBoard puts lines on one chart."""
+    """The baselines are figures of the run itself, so that they add no entries to a sweep's list of runs. Custom
+    Scalars puts them on one chart with its cost."""
 
-    def __init__(self, folder: Path, baselines: Mapping[str, float]) -> None:
-        self.writer = SummaryWriter(str(folder))
-        self.baselines = [
-            (SummaryWriter(str(folder / f"baseline_{name}")), cost)
-            for name, cost in baselines.items()
-            if math.isfinite(cost)
+    def __init__(self, folder: Path) -> None:
+        self.writer, self.baselines = SummaryWriter(str(folder)), dict[str, float]()
+
+    def compare_with(self, scores: Mapping[str, Score], knows_sizes: bool) -> None:
+        rules = [
+            score.best_cost for name, score in scores.items() if name != OPTIMAL and score.knows_sizes <= knows_sizes
         ]
+        named = {
+            name.removesuffix("_first"): scores[name].best_cost
+            for name in ("jsq", "jsq_first", OPTIMAL)
+            if name in scores
+        }
+        costs = named | {"best_rule": min(rules, default=math.inf)}
+        self.baselines = {f"baselines/{name}": cost for name, cost in costs.items() if math.isfinite(cost)}
+        charts = {"cost by events": ["Multiline", ["cost/by_events", "baselines/.*"]]}
+        self.writer.add_custom_scalars({"beside the baselines": charts})
 
     def log_round(self, entry: Mapping[str, Any]) -> None:
         events, milliseconds, wall_time = entry["events"], round(1000 * entry["seconds"]), entry["wall_time"]
         for tag, value in entry["figures"].items():
             self.writer.add_scalar(tag, value, events, wall_time)
         if entry["cost"] is not None:
-            for writer, cost in [(self.writer, entry["cost"]), *self.baselines]:
-                writer.add_scalar("cost/by_events", cost, events, wall_time)
-                writer.add_scalar("cost/by_milliseconds", cost, milliseconds, wall_time)
+            self.writer.add_scalar("cost/by_milliseconds", entry["cost"], milliseconds, wall_time)
+            for tag, cost in ({"cost/by_events": entry["cost"]} | self.baselines).items():
+                self.writer.add_scalar(tag, cost, events, wall_time)
+            for tag, cost in self.baselines.items():
+                if cost > 0:
+                    self.writer.add_scalar(
+                        tag.replace("baselines/", "cost/over_"), entry["cost"] / cost, events, wall_time
+                    )
 
     def log_results(self, results: Results, hparams: dict[str, Any], summary: str) -> None:
         if results.maps:
@@ -45,5 +61,4 @@ class Board:
         self.writer.add_hparams(hparams, metrics, run_name=".")
 
     def close(self) -> None:
-        for writer in (self.writer, *(writer for writer, _ in self.baselines)):
-            writer.close()
+        self.writer.close()

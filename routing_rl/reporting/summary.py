@@ -1,21 +1,29 @@
 """The table and the remarks that end a run."""
 
 import math
+import textwrap
 
 import numpy as np
 
+from routing_rl.analysis.intervals import Interval, is_known
 from routing_rl.analysis.score import Score
 from routing_rl.queueing.system import System
-from routing_rl.reporting.tables import MISSING, Table, number, printable, ratio, span
+from routing_rl.reporting.tables import MISSING, WIDTH, Table, number, printable, ratio, span
+from routing_rl.reporting.verdict import LOGGED, verdict
 from routing_rl.runs.results import OPTIMAL, Results
 
 MAX_SHARES = 12
+PLAUSIBLE_LOADS = (0.05, 2)
 
 
 def describe_system(system: System) -> str:
-    rates = ", ".join(f"{rate:g}" for rate in system.service_rates[:MAX_SHARES])
     servers = f"{system.servers} server{'s' * (system.servers > 1)}"
-    servers += f" (rates {rates})" if system.servers <= MAX_SHARES else ""
+    if system.servers <= MAX_SHARES:
+        listed = {"rates": system.service_rates} | ({"slots": system.each("slots")} if system.slots != 1 else {})
+        servers += (
+            " (" + "; ".join(f"{name} {', '.join(f'{n:.4g}' for n in row)}" for name, row in listed.items()) + ")"
+        )
+    servers += f"; {system.view}" * (system.view != type(system.view)())
     if (trace := system.trace) is not None:
         return (
             f"{servers}; {len(trace):,} jobs over {trace.span:,.6g} s, load {system.load:.3f}, "
@@ -26,32 +34,49 @@ def describe_system(system: System) -> str:
 
 
 def score_table(results: Results, system: System) -> Table:
-    tails = [name for name in ("p50", "p95", "p99") if any(score.jobs for score in results.policies.values())]
-    exact = any(score.exact_cost is not None for score in results.policies.values())
+    """The best policy first."""
+    scores = dict(sorted(results.policies.items(), key=lambda entry: entry[1].best_cost))
+    tails = [name for name in ("p50", "p95", "p99") if any(score.jobs for score in scores.values())]
     share_title, classes = _share_classes(system)
-    header = ["policy", "average cost", "95% interval", *(["exact cost"] if exact else [])]
-    header += ["ratio to optimum", "mean response", *tails, share_title]
-    rows = []
-    for name, score in results.policies.items():
-        row = [name + " *" * score.knows_sizes, number(score.average_cost), span(score.ci95)]
-        row += [number(score.exact_cost, 5)] if exact else []
-        row += [ratio(score.best_cost, results.optimum), *(_response(score, tail) for tail in ("mean", *tails))]
-        shares = np.bincount(classes, score.traffic_share) if score.stable else ()
-        rows.append([*row, " ".join(f"{100 * share:4.1f}" for share in shares) or MISSING])
-    return Table("", header, rows)
+    columns = {
+        "policy": [name + " *" * score.knows_sizes for name, score in scores.items()],
+        "average cost": [_estimate(score.average_cost, score.ci95) for score in scores.values()],
+        "exact cost": [number(score.exact_cost, 5) for score in scores.values()],
+        "ratio to optimum": [ratio(score.best_cost, results.optimum) for score in scores.values()],
+        "mean response": [_response(score, "mean") for score in scores.values()],
+        **{tail: [_response(score, tail) for score in scores.values()] for tail in tails},
+        share_title: [_shares(score, classes) for score in scores.values()],
+    }
+    columns = {name: cells for name, cells in columns.items() if set(cells) != {MISSING}}
+    return Table("", list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
 
 
 def _response(score: Score, statistic: str) -> str:
     value, ends = getattr(score, f"{statistic}_response_time"), getattr(score, f"{statistic}_response_time_ci95")
-    return f"{number(value)} ±{number(ends[1] - value, 2)}" if score.stable and value is not None else MISSING
+    return _estimate(value, ends) if score.stable and value is not None else MISSING
+
+
+def _estimate(value: float, ends: Interval) -> str:
+    if not is_known(ends):
+        return number(value)
+    half_width = max(ends[1] - value, value - ends[0])
+    return (
+        f"{number(value)} ±{number(half_width, 2)}" if half_width <= abs(value) else f"{number(value)} {span(ends, 2)}"
+    )
+
+
+def _shares(score: Score, classes: np.ndarray) -> str:
+    shares = np.bincount(classes, score.traffic_share) if score.stable else ()
+    return " ".join(f"{100 * share:4.1f}" for share in shares) or MISSING
 
 
 def _share_classes(system: System) -> tuple[str, np.ndarray]:
     """Which column of the traffic shares each server adds to; `metrics.json` has every server's."""
+    groups = max(system.group_numbers) + 1
+    if groups < system.servers and groups <= MAX_SHARES and system.servers > 4:
+        return "traffic % per group", np.array(system.group_numbers)
     if system.servers <= MAX_SHARES:
         return "traffic % per server", np.arange(system.servers)
-    if max(system.group_numbers) < MAX_SHARES:
-        return "traffic % per group", np.array(system.group_numbers)
     return "traffic % per tenth of the servers", np.arange(system.servers) * 10 // system.servers
 
 
@@ -63,16 +88,26 @@ def remarks(results: Results) -> list[str]:
         for name, score in scores.items()
         if not score.settled
     ]
-    for name, score in scores.items():
-        if name not in (results.agent, OPTIMAL) and own.stable and own.loses_to(score):
-            rival = name + " (which knows job sizes)" * score.knows_sizes
-            lines.append(
-                f"{results.agent} loses to {rival}: {number(own.best_cost)} against {number(score.best_cost)}."
-            )
+    better = [
+        name
+        for name in scores
+        if name not in (results.agent, OPTIMAL, LOGGED) and own.stable and own.loses_to(scores[name])
+    ]
+    if better:
+        better.sort(key=lambda name: scores[name].best_cost)
+        lines.append(
+            f"{results.agent} loses to {', '.join(name + ' *' * scores[name].knows_sizes for name in better)}."
+        )
     if results.stop_reason in ("train.max_events", "train.max_seconds"):
         lines.append(f"Training stopped at {results.stop_reason} before it had converged; resume with a higher one.")
-    if any(score.knows_sizes for score in scores.values()):
-        lines.append("* knows the sizes of the queued jobs, which the other policies do not.")
+    starred = any(score.knows_sizes for score in scores.values())
+    lines.append("± gives 95% intervals." + " * knows job sizes, which the other policies do not." * starred)
+    if short := [score for score in scores.values() if score.memory and not is_known(score.p99_response_time_ci95)]:
+        memory = min(score.memory or 0 for score in short)
+        lines.append(
+            f"Where an interval is missing it is withheld: queues here last for {memory:,.0f} jobs or more, so the "
+            f"{short[0].jobs:,} replayed hold too few independent busy spells for one that could be trusted."
+        )
     if masses := [score.cutoff_mass for score in scores.values() if score.cutoff_mass is not None]:
         lines.append(f"Ratios use the exact costs where given; the mass at their cut-off is at most {max(masses):.0e}.")
     return lines
@@ -80,19 +115,29 @@ def remarks(results: Results) -> list[str]:
 
 def cautions(system: System) -> list[str]:
     """What about a valid system would make its figures mislead."""
-    lines = []
-    if math.isinf(system.work.variance) and (system.trace is None or system.trace.work is None):
+    lines, trace = [], system.trace
+    if math.isinf(system.work.variance) and (trace is None or trace.work is None):
         lines.append(
             "At system.work.shape 2 or less the long-run mean response time and number of jobs are infinite: the "
             "means shown grow with the run, and their intervals do not hold. Compare the quantiles."
         )
     if system.backlog >= 1:
         lines.append(f"At their peak the arrivals outrun the servers, by about {system.backlog:,.0f} jobs.")
-    if len(set(zip(system.group_numbers, system.service_rates, strict=True))) > len(set(system.group_numbers)):
+    if len(set(zip(system.group_numbers, system.capacities, strict=True))) > len(set(system.group_numbers)):
         lines.append("system.groups joins servers of unequal rates, which sgs and search then cannot tell apart.")
+    if system.view.period is not None and system.view.kind != "polled":
+        lines.append("system.view.period has no effect unless system.view.kind=polled.")
+    if system.changes:
+        lines.append("Rules keep their weights through system.changes, and the figures average over the changes.")
+    if trace is not None:
+        lines += trace.warnings
+        if not PLAUSIBLE_LOADS[0] <= system.load <= PLAUSIBLE_LOADS[1] and trace.rescaled_load is None:
+            unit = "the times were taken as seconds, so check system.time_unit and" if trace.unit_assumed else "check"
+            lines.append(f"A load of {system.load:.2g} is hard to believe: {unit} system.service_rates.")
     return lines
 
 
 def summary(results: Results, system: System) -> str:
-    lines = [*remarks(results), *cautions(system)]
-    return "\n".join([score_table(results, system).text(), "", *map(printable, lines)]).rstrip()
+    lines = [textwrap.fill(printable(line), WIDTH) for line in (*remarks(results), *results.cautions)]
+    last = printable(verdict(results, with_cost=not results.cost_is_response))
+    return "\n".join([score_table(results, system).text(), "", *lines, last])

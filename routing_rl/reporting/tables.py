@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
@@ -15,6 +16,7 @@ from rich.text import Text
 from routing_rl.runs.files import write_atomically
 
 MISSING = "-"
+WIDTH = 120  # of a terminal
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
 LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 LATEX |= {character: "\\" + character for character in "&%$#_{}"}
@@ -26,7 +28,10 @@ def number(value: float | None, digits: int = 4) -> str:
         return MISSING
     if math.isinf(value):
         return "unstable"
-    return f"{value:#.{digits}g}".rstrip(".") if abs(value) < 10**digits else f"{value:.0f}"
+    text = f"{value:#.{digits}g}"
+    if "e" not in text or 1 <= abs(value) < 10**6:
+        return text.rstrip(".") if "e" not in text else f"{float(text):.0f}"
+    return re.sub(r"\.?e\+?(-?)0*", r"e\1", text)
 
 
 def ratio(value: float | None, reference: float | None) -> str:
@@ -59,14 +64,32 @@ class Table:
             write_atomically(stem.with_suffix(suffix), text.encode())
 
     def text(self) -> str:
+        """Headers wrap to fit `WIDTH`; if that is not enough, the columns go on below, after the first one again."""
+        cells = [[printable(cell) for cell in row] for row in self.rows]
+        least = [
+            max(map(cell_len, [*printable(name).split(), "", *(row[n] for row in cells)]))
+            for n, name in enumerate(self.header)
+        ]
+        whole = [max(width, cell_len(name)) for width, name in zip(least, self.header, strict=True)]
+        widths = (
+            whole if sum(whole) + 2 * (len(whole) - 1) <= WIDTH else [min(width, WIDTH // 2 - 1) for width in least]
+        )
+        blocks = [[0]]
+        for column in range(1, len(widths)):
+            if sum(widths[n] + 2 for n in blocks[-1]) + widths[column] > WIDTH:
+                blocks.append([0])
+            blocks[-1].append(column)
+        text = "\n\n".join(self._block(columns, widths, cells) for columns in blocks)
+        return f"{printable(self.title)}\n{text}" if self.title else text
+
+    def _block(self, columns: list[int], widths: list[int], cells: list[list[str]]) -> str:
         table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
-        for name in self.header:
-            table.add_column(Text(printable(name)), no_wrap=True)
-        for row in self.rows:
-            table.add_row(*(Text(printable(cell)) for cell in row))
-        Console(file=(out := io.StringIO()), width=2000, color_system=None, force_jupyter=False).print(table)
-        lines = [line.rstrip().replace("─", "-") for line in out.getvalue().splitlines()]
-        return "\n".join([printable(self.title), *lines] if self.title else lines)
+        for n in columns:
+            table.add_column(Text(printable(self.header[n])), width=widths[n], overflow="fold")
+        for row in cells:
+            table.add_row(*(Text(row[n]) for n in columns))
+        Console(file=(out := io.StringIO()), width=2 * WIDTH, color_system=None, force_jupyter=False).print(table)
+        return "\n".join(line.rstrip().replace("─", "-") for line in out.getvalue().splitlines())
 
     def csv(self) -> str:
         def inert(cell: str) -> str:  # a spreadsheet would run these as formulas

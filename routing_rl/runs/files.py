@@ -1,4 +1,4 @@
-"""Atomic, versioned files."""
+"""Atomic, versioned files. A live dispatcher uses them too, so torch is imported only for tensors."""
 
 import io
 import json
@@ -9,12 +9,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
-import yaml
+import numpy as np
 
 from routing_rl.errors import InputError, RoutingError, require
+from routing_rl.values import plain
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of every file but these:
+CHECKPOINT_VERSION = 2  # which adds the event engine's state, and the policies of pools
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -32,23 +33,27 @@ def write_atomically(path: Path, content: bytes) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def write(path: Path, content: dict[str, Any]) -> None:
+def write(path: Path, content: dict[str, Any], version: int = FORMAT_VERSION) -> None:
     """Write JSON, YAML or tensors, by the suffix. JSON has no infinity, so it becomes null."""
-    content = {"format_version": FORMAT_VERSION} | content
+    content = {"format_version": version} | plain(content, tensors=False)
     if path.suffix == ".json":
         data = _json(content).encode() + b"\n"
     elif path.suffix == ".yaml":
+        import yaml
+
         data = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, allow_unicode=True).encode()
     else:
+        import torch
+
         torch.save(content, buffer := io.BytesIO())
         data = buffer.getvalue()
     write_atomically(path, data)
 
 
-def read(path: Path, *keys: str) -> dict[str, Any]:
+def read(path: Path, *keys: str, newest: int = FORMAT_VERSION) -> dict[str, Any]:
     """Read what `write` wrote, which must have `keys`. No code in the file is run."""
     require(path.is_file(), f"{path} does not exist: name the folder of a run.")
-    parsers: dict[str, Callable[[bytes], Any]] = {".json": json.loads, ".yaml": yaml.safe_load}
+    parsers: dict[str, Callable[[bytes], Any]] = {".json": json.loads, ".yaml": _yaml}
     damaged = f"{path} is damaged or was not written by routing_rl: restore it from a copy, or make the run again."
     try:
         content = parsers.get(path.suffix, _tensors)(path.read_bytes())
@@ -57,17 +62,28 @@ def read(path: Path, *keys: str) -> dict[str, Any]:
     require(isinstance(content, dict) and isinstance(content.get("format_version"), int), damaged)
     version = content.pop("format_version")
     require(
-        version <= FORMAT_VERSION,
-        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade routing_rl.",
+        version <= newest,
+        f"{path} has format version {version}, and this release reads up to {newest}: upgrade routing_rl.",
     )
     require(all(key in content for key in keys), damaged)
     return content
 
 
+def _yaml(data: bytes) -> Any:
+    import yaml
+
+    return yaml.safe_load(data)
+
+
 def _tensors(data: bytes) -> Any:
+    import torch
+
     if zipfile.ZipFile(io.BytesIO(data)).testzip() is not None:  # `torch.load` does not look at the checksums
         raise ValueError("bad checksum")
-    return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+    # Version 1 let NumPy numbers through from the settings. These rebuild such a number, and can do nothing else.
+    kinds = [type(np.dtype(code)) for code in "?bBhHiIlLqQefd"]
+    with torch.serialization.safe_globals([np.float64(0).__reduce__()[0], np.dtype, type(np.dtype(str)), *kinds]):  # type: ignore[list-item]
+        return plain(torch.load(io.BytesIO(data), map_location="cpu", weights_only=True), tensors=False)
 
 
 def _json(value: Any, depth: int = 0) -> str:

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ class RunFolder:
         self.metrics = self.path / "metrics.json"
         self.earlier_metrics = self.path / "metrics.earlier.json"  # of a finished run that is being extended
         self.failure = self.path / "failure.json"
+        self.diagnostics = self.path / "diagnostics"
         self.linear_export = self.path / "policy.json"
         self.network_export = self.path / "policy.pt2"
 
@@ -49,6 +50,11 @@ class RunFolder:
                 )
                 for path in (self.metrics, self.earlier_metrics, self.checkpoint, *self.exports(), *self.event_files()):
                     path.unlink(missing_ok=True)
+                for path in (*self.diagnostics.glob("diagnostics.*"), *self.diagnostics.glob("events.out.tfevents.*")):
+                    path.unlink()
+                for path in (self.diagnostics, *self.path.glob("baseline_*")):
+                    with suppress(OSError):  # anything else in it is the user's
+                        path.rmdir()
             yield
 
     @contextmanager
@@ -78,10 +84,11 @@ class RunFolder:
         files.write(self.failure, {"message": message})
 
     def read_checkpoint(self) -> dict[str, Any]:
-        return files.read(self.checkpoint, "config", "policy", "trainer", "history")
+        return files.read(self.checkpoint, "config", "policy", "trainer", "history", newest=files.CHECKPOINT_VERSION)
 
     def write_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        files.write(self.checkpoint, checkpoint)
+        """Metrics step aside, until the run finishes again."""
+        files.write(self.checkpoint, checkpoint, files.CHECKPOINT_VERSION)
         if self.metrics.exists():
             self.metrics.replace(self.earlier_metrics)
 

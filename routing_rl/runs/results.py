@@ -5,6 +5,7 @@ import math
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
+from routing_rl.analysis.intervals import is_known, withheld
 from routing_rl.analysis.score import Score
 
 OPTIMAL = "optimal"
@@ -39,6 +40,8 @@ class Results:
     notes: list[str] = field(default_factory=list)
     curve: list[CurvePoint] = field(default_factory=list, repr=False)
     maps: dict[str, Any] = field(default_factory=dict, repr=False)
+    cautions: list[str] = field(default_factory=list)  # those of the notes that stand beside the table
+    cost_is_response: bool = False  # the cost ranks policies as their mean or p99 response does
 
     @property
     def own(self) -> Score:
@@ -54,11 +57,7 @@ class Results:
         return self.policies.get("jsq_first", self.policies.get("jsq"))
 
     def to_metrics(self) -> dict[str, Any]:
-        policies = {
-            name: {key: value for key, value in asdict(score).items() if value is not None or key in ALWAYS_WRITTEN}
-            | {"stable": score.stable, "cost_samples": [float(f"{sample:.6g}") for sample in score.cost_samples]}
-            for name, score in self.policies.items()
-        }
+        policies = {name: _entry(score) for name, score in self.policies.items()}
         return {entry.name: getattr(self, entry.name) for entry in fields(self)} | {
             "policies": policies,
             "curve": [asdict(point) for point in self.curve],
@@ -71,9 +70,20 @@ class Results:
             CurvePoint(point["events"], point["seconds"], math.inf if point["cost"] is None else point["cost"])
             for point in metrics["curve"]
         ]
-        known = {entry.name: metrics[entry.name] for entry in fields(cls)}
+        known = {entry.name: metrics[entry.name] for entry in fields(cls) if entry.name in metrics}
         known.update(policies=policies, curve=curve)
         return cls(**known)
+
+
+def _entry(score: Score) -> dict[str, Any]:
+    """An interval that is withheld becomes null."""
+    entry = {key: value for key, value in vars(score).items() if value is not None or key in ALWAYS_WRITTEN}
+    for key, value in entry.items():
+        if key.endswith("_samples"):
+            entry[key] = [float(f"{sample:.6g}") for sample in value]
+        elif key.endswith("ci95") and score.stable and not is_known(value):
+            entry[key] = None
+    return entry | {"stable": score.stable}
 
 
 def _score(entry: dict[str, Any]) -> Score:
@@ -83,4 +93,6 @@ def _score(entry: dict[str, Any]) -> Score:
     for name, value in known.items():
         if isinstance(value, list):
             known[name] = tuple(value)
+        elif name.endswith("ci95"):
+            known[name] = withheld(0)
     return Score(**known)

@@ -11,9 +11,10 @@ from routing_rl.cli.app import CONF, plain
 from routing_rl.cli.jobs import COMMAND_KEYS
 from routing_rl.experiment.agents import named_agent
 from routing_rl.experiment.assembly import Experiment
+from routing_rl.experiment.baselines import PRODUCTION
 from routing_rl.experiment.settings import TraceSettings
 from scripts.cases import NAMED
-from scripts.versus_rules import SYSTEMS
+from scripts.pools import POOLS, shipped
 
 PAPER = rl.System(2, [0.5, 2.5, 5])
 
@@ -29,8 +30,8 @@ def test_every_config_composes_and_has_the_defaults_of_its_dataclass():
         assert experiment(f"agent={path.stem}").agent == named_agent(path.stem)
     for path in (CONF / "agent/basis").glob("*.yaml"):
         assert isinstance(experiment(f"agent/basis={path.stem}").agent.basis, rl.PowerBasis)
-    for name in ("paper", "medium", "heavy", "two", "ten", "hundred"):
-        system, expected = experiment(f"system={name}").system, SYSTEMS.get(name) or NAMED[name][0]
+    for name in ("paper", "medium", "heavy", "two", "ten", "hundred", *POOLS):
+        system, expected = experiment(f"system={name}").system, NAMED[name][0] if name in NAMED else shipped(name)
         assert (system.load, system.service_rates, system.group_numbers) == (
             expected.load,
             expected.service_rates,
@@ -47,9 +48,12 @@ def test_the_default_run_prints_stores_and_logs_its_results(command, tmp_path):
     metrics = json.loads((run / "metrics.json").read_text())
     assert result.error is None and "round 1" in result.err and "ratio to optimum" in result.out
     assert (metrics["format_version"], metrics["agent"], metrics["seed"]) == (1, "sgs", 0)
-    assert list(metrics["policies"]) == ["sgs", "jsq", "jsq_fastest", "sed", "optimal"]
-    for entry in metrics["policies"].values():
-        assert entry["average_cost"] == pytest.approx(entry["exact_cost"], abs=entry["ci95"][1] - entry["ci95"][0])
+    assert list(metrics["policies"]) == ["sgs", "jsq", "jsq_fastest", "sed", "optimal", *PRODUCTION]
+    assert result.out.splitlines()[-1].startswith("sgs against the best rule") and "response on sed -4." in result.out
+    assert max(map(len, result.out.splitlines()[1:-1])) <= 120
+    for name, entry in metrics["policies"].items():
+        if name not in PRODUCTION or name == "nginx_random_two":
+            assert entry["average_cost"] == pytest.approx(entry["exact_cost"], abs=entry["ci95"][1] - entry["ci95"][0])
         assert entry["mean_jobs"] == pytest.approx(2 * entry["mean_response_time"], rel=0.01)
     loaded = rl.exact_cost(PAPER, rl.LogCost(), rl.load_policy(run))
     assert loaded.average_cost == pytest.approx(metrics["policies"]["sgs"]["exact_cost"], rel=1e-9)
@@ -58,7 +62,8 @@ def test_the_default_run_prints_stores_and_logs_its_results(command, tmp_path):
     tags = {"cost/by_milliseconds", "training/td_error", "weights/group_2_function_3", "queue_length/server_0"}
     assert tags | {"traffic_share/server_2", "final/ratio_to_optimum"} <= set(events.Tags()["scalars"])
     assert events.Tags()["images"] == ["routing/decisions"] and events.PluginTagToContent("hparams")
-    optimum = EventAccumulator(str(run / "baseline_optimal")).Reload().Scalars("cost/by_events")
+    optimum = events.Scalars("baselines/optimal")
+    assert {path.parent for path in run.rglob("events.*")} == {run}
     assert optimum[0].value == pytest.approx(0.08958, rel=1e-3)
 
 
@@ -122,8 +127,29 @@ def test_a_run_goes_on_without_the_solver(finish):
         ("system.service_rates=5", "system.service_rates"),
         ("system.groups=[1]", "system.groups"),
         ("system.work.kind=odd", "system.work.kind"),
-        ("system=heavy system.arrivals.kind=periodic system.arrivals.period=1e6", "system.arrivals"),
+        ("system=heavy system.arrivals.kind=periodic system.arrivals.period=1e7", "system.arrivals"),
         ("system.time_step=1", "system.time_step"),
+        ("system.time_step=0.01 system.slots=2", "system.time_step"),
+        ("system.slots=0", "system.slots"),
+        ("system.slots=1.5", "system.slots"),
+        ("system.slots=1e9", "1,000,000"),
+        ("system.slots=[1,2]", "system.slots has 2 entries for 3"),
+        ("system.cores=0", "system.cores"),
+        ("system.slowdown=[0,-1,0]", "system.slowdown"),
+        ("system.slots=9 system.slowdown=1 system.arrival_rate=8", "total capacity"),
+        ("system.changes=[{at:1,server:3,speed:1}]", "`server` in system.changes"),
+        ("system.changes=[{at:1}]", "system.changes"),
+        ("system=heavy system.changes=[{at:1,server:2,speed:0.5}]", "system.changes leave"),
+        ("system.view.kind=polled", "system.view.period"),
+        ("system.view.kind=stale", "system.view.kind"),
+        ("system.view.dispatchers=5000", "1,024"),
+        ("system.view.size_error=1", "system.view.sizes"),
+        ("agent=earliest_finish", "earliest_finish reads job sizes"),
+        ("system=sidecars baselines=[least_work_left]", "least_work_left reads job sizes"),
+        ("agent=jsq agent.counts=corrected", "system.view.kind=polled"),
+        ("agent=haproxy_leastconn agent.weights=[1,2]", "agent.weights"),
+        ("cost=tail", "agent=search"),
+        ("cost=tail agent=search cost.quantile=1", "cost.quantile"),
         ("agent.discount=1.5", "agent.discount"),
         ("agent=sgs_paper agent.discount=1", "agent.discount"),
         ("agent=sgs_paper system.work.kind=erlang", "exponential"),

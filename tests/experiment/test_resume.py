@@ -16,6 +16,7 @@ from routing_rl.runs.folder import RunFolder
 PAPER = rl.System(2, [0.5, 2.5, 5])
 BURSTY = replace(PAPER, arrivals=rl.Arrivals("bursty"), work=rl.Work("lognormal", cv=1))
 TRACE = rl.System.from_trace(rl.read_trace("example", work_column="work"), [2, 5, 10])
+POOL = rl.System(4, [1, 3], slots=[3, 1], view=rl.View("polled", 2, 0.5, sizes=True, size_error=0.3))
 SHORT = {"evaluation": rl.Evaluation(16, 50, 20), "baselines": ["jsq"], "log": rl.Logging(1, diagnostics=False)}
 LEARNERS = [
     rl.SGS(batch=64),
@@ -40,7 +41,13 @@ def steps_of(run, tag):
 
 
 @pytest.mark.parametrize(
-    ("agent", "system"), [*((agent, PAPER) for agent in LEARNERS), (LEARNERS[0], BURSTY), (LEARNERS[0], TRACE)]
+    ("agent", "system"),
+    [
+        *((agent, PAPER) for agent in LEARNERS),
+        (LEARNERS[0], BURSTY),
+        (LEARNERS[0], TRACE),
+        *((agent, POOL) for agent in LEARNERS[:3]),
+    ],
 )
 def test_an_interrupted_and_then_extended_run_ends_where_a_straight_one_does(agent, system, tmp_path, monkeypatch):
     straight = rl.fit(system, agent, run=tmp_path / "a", budget=rl.Budget(rounds=3), **SHORT)
@@ -60,7 +67,7 @@ def test_an_interrupted_and_then_extended_run_ends_where_a_straight_one_does(age
 
     assert resumed.scores == straight.scores
     assert_same_state(tmp_path / "a", tmp_path / "b")
-    for run, tag in [("b", "cost/by_events"), ("b", "training/td_error"), ("b/baseline_jsq", "cost/by_events")]:
+    for run, tag in [("b", "cost/by_events"), ("b", "training/td_error"), ("b", "baselines/jsq")]:
         if not (isinstance(agent, rl.Search) and tag == "training/td_error"):
             assert steps_of(tmp_path / run, tag) == [point.events for point in straight.results.curve]
 

@@ -19,7 +19,7 @@ HEAVY = rl.System(6.4, [0.5, 2.5, 5])
 @given(st.lists(st.floats(0.1, 10), min_size=1, max_size=20), st.floats(0.05, 0.8))
 def test_every_update_keeps_each_marginal_value_positive_and_unbounded(rates, load):
     trainer = Trainer(rl.SGS(batch=16), rl.System(load * sum(rates), rates), rl.LogCost(), 0)
-    rule, simulator = trainer.updater, trainer.simulators[0]
+    rule, simulator = trainer.updater, trainer.ground.simulators[0]
     rule.calibrate(simulator.run(rule.behaviour(), 50).experience)
     for _ in range(3):
         rule.update(simulator.run(rule.behaviour(), 50).experience)

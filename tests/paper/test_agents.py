@@ -69,7 +69,7 @@ def test_the_neural_twin_moves_as_autograd_and_adam_would():
 
 def test_runs_side_by_side_start_apart_and_take_one_step_per_event():
     trainer = Trainer(rl.PaperSGS(runs=4, steps=100), rl.System(2, [0.5, 2.5, 5]), rl.LogCost(), 0)
-    assert len(trainer.simulators[0].queues.unique(dim=1).T) == 4
+    assert len(trainer.ground.simulators[0].queues.unique(dim=1).T) == 4
     trainer.train_round(rl.Budget())
     assert len({value.weights.sum().item() for value in trainer.best}) == 4
     assert (trainer.progress.events, trainer.stop_reason(rl.Budget())) == (400, "schedule")

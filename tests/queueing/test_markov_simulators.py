@@ -9,12 +9,12 @@ from routing_rl.analysis.evaluation import measure
 from routing_rl.analysis.intervals import interval
 from routing_rl.paper.epochs import EpochSimulator
 from routing_rl.queueing.completions import Completions
-from routing_rl.queueing.jobs import JobSimulator
+from routing_rl.queueing.events.simulator import EventSimulator
 from routing_rl.queueing.markov import MarkovSimulator
 from routing_rl.randomness import stream
 from scripts.peers import ciw_jsq
 
-ENGINES = [MarkovSimulator, EpochSimulator, JobSimulator]
+ENGINES = [MarkovSimulator, EpochSimulator, EventSimulator]
 MEDIUM = System(4, [0.5, 2.5, 5])
 
 
@@ -76,7 +76,7 @@ def test_jobs_are_conserved_and_events_are_counted(rates, load, engine):
     assert simulator.events == joined.sum() + left.sum()
 
 
-@pytest.mark.parametrize("engine", [MarkovSimulator, JobSimulator])
+@pytest.mark.parametrize("engine", [MarkovSimulator, EventSimulator])
 def test_copies_meet_the_same_traffic(engine):
     queues = engine(MEDIUM, LinearCost(), 4, stream(0, "test"), 2).run(JoinShortestQueue(MEDIUM), 50).experience.queues
     assert queues[..., :4].equal(queues[..., 4:]) and not queues[..., 0].equal(queues[..., 1])

@@ -19,7 +19,7 @@ def run(tmp_path):
     return RunFolder(shutil.copytree(VERSION_1 / "sgs", tmp_path / "run"))
 
 
-@pytest.mark.parametrize("agent", sorted(path.name for path in VERSION_1.iterdir()))
+@pytest.mark.parametrize("agent", ["sgs", "nns", "search", "sgs_paper", "nns_paper", "optimal"])
 def test_a_version_1_run_loads_reports_and_resumes(agent, tmp_path):
     folder = shutil.copytree(VERSION_1 / agent, tmp_path / agent)
     stored = json.loads((folder / "metrics.json").read_text())
@@ -27,6 +27,24 @@ def test_a_version_1_run_loads_reports_and_resumes(agent, tmp_path):
     assert exact.average_cost == pytest.approx(stored["policies"][agent]["exact_cost"], rel=1e-4)
     assert "1 run: 1 finished" in rl.report(tmp_path).read_text()
     assert len(rl.resume(folder, budget=rl.Budget(rounds=3)).results.curve) == (3 if stored["curve"] else 0)
+
+
+@pytest.mark.parametrize("name", ["sgs_trace", "nns_bursty", "search_erlang", "least_work_left_trace"])
+def test_a_version_1_run_beyond_the_papers_model_loads_scores_and_resumes(name, tmp_path, command):
+    folder = shutil.copytree(VERSION_1 / name, tmp_path / name)
+    before = json.loads((folder / "metrics.json").read_text())
+    agent, steps = before["agent"], ["evaluation.replicas=64", "evaluation.steps=500"]
+    assert "1 run: 1 finished" in rl.report(tmp_path).read_text()
+    assert command("evaluate", f"run={folder}", "baselines=[jsq]", "hydra.run.dir=again", *steps).error is None
+    same = rl.resume(folder).scores
+    if "trace" in name:  # a replay has no random numbers, so the stored figures hold, but for ties that rounding broke
+        for policy, entry in before["policies"].items():
+            assert same[policy].mean_response_time == pytest.approx(entry["mean_response_time"], rel=2e-3)
+            assert same[policy].p99_response_time == pytest.approx(entry["p99_response_time"], rel=2e-3)
+            assert same[policy].average_cost == pytest.approx(entry["average_cost"], rel=2e-3)
+    extended = rl.resume(folder, budget=rl.Budget(rounds=3))
+    assert extended.scores[agent].stable and extended.results.train_events >= before["train_events"]
+    assert len(RunFolder(folder).read_checkpoint()["history"]) == (3 if before["curve"] else 0)
 
 
 def test_a_version_1_export_still_routes_as_its_run_does():
@@ -49,8 +67,8 @@ def test_a_damaged_checkpoint_is_named(run, damage):
 
 
 def test_a_newer_format_asks_for_an_upgrade(run):
-    torch.save({"format_version": 2}, run.checkpoint)
-    with pytest.raises(rl.RoutingError, match=r"format version 2.*upgrade"):
+    torch.save({"format_version": 3}, run.checkpoint)
+    with pytest.raises(rl.RoutingError, match=r"format version 3.*upgrade"):
         rl.load_policy(run.path)
 
 

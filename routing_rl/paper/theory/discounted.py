@@ -9,6 +9,7 @@ from torch import Tensor
 
 from routing_rl.analysis.chain import Chain
 from routing_rl.analysis.truncation import check_size, likely_caps
+from routing_rl.errors import TooLargeError
 from routing_rl.policies.bases import Basis
 from routing_rl.policies.linear import LinearValue
 from routing_rl.queueing.costs import Cost
@@ -22,6 +23,8 @@ class DiscountedOptimum:
     """Q* `[servers, states]` with a discount per epoch, and the law d* at epochs under its greedy policy."""
 
     def __init__(self, system: System, cost: Cost, discount: float, charge_next: bool = True) -> None:
+        if not system.textbook:
+            raise TooLargeError("the model is not the paper's")
         caps = [cap + 8 for cap in likely_caps(system, MAX_STATES, 1.2)]
         check_size(caps, MAX_STATES)
         self.chain = chain = Chain(system, caps)

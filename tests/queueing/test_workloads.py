@@ -37,7 +37,7 @@ def test_one_server_obeys_pollaczek_khinchine(work, variance):
 
 def test_mm1_response_times_are_exponential():
     result = score(System(1, [2]), track_jobs=True)
-    assert result.jobs == 256 * 2000
+    assert result.jobs == pytest.approx(256 * 2000, abs=200)  # those that ended
     for level in (50, 95, 99):
         low, high = getattr(result, f"p{level}_response_time_ci95")
         assert getattr(result, f"p{level}_response_time") == pytest.approx(-math.log(1 - level / 100), rel=0.03)

@@ -1,0 +1,8 @@
+defaults:
+  - web
+  - _self_
+
+name: sidecars
+view:
+  kind: own
+  dispatchers: 8

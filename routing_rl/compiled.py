@@ -1,0 +1,69 @@
+"""Compiling with numba. Importing this is slow, so only modules that are themselves imported on demand do."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+# Without reference counts a slice of an array is free, but nothing can be allocated: callers pass all the room.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+
+
+def _cached(decorator: Callable[..., Any], function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    try:
+        return decorator(*arguments, cache=True, **OPTIONS, **options)(function)
+    except (RuntimeError, OSError):  # neither the package's folder nor the user's cache can be written
+        return decorator(*arguments, **OPTIONS, **options)(function)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """A function that Python calls. It is compiled on first use, and kept on disk."""
+    return _cached(numba.njit, function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A part of other compiled functions."""
+    return numba.njit(forceinline=True, **OPTIONS)(function)
+
+
+def callback(signature: str) -> Callable[[Callable[..., Any]], Any]:
+    """A function that compiled code is handed as a pointer, so that neither is compiled again for the other."""
+    return lambda function: _cached(numba.cfunc, function, signature)
+
+
+@intrinsic
+def local(typing_context: Any, record: Any) -> Any:
+    """A copy of a record on the stack. No array can overlap it, so the compiler keeps its fields in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        copy = cgutils.alloca_once(builder, arguments[0].type.pointee)
+        cgutils.raw_memcpy(builder, copy, arguments[0], context.get_constant(numba.intp, 1), record.size)
+        return copy
+
+    return record(record), generate
+
+
+@intrinsic
+def call(typing_context: Any, address: Any, arguments: Any) -> Any:
+    """Call the `callback` at `address`, which returns an int64, with a tuple of exactly its argument types.
+
+    Handing numba the callback itself would cost 300 microseconds at each call from Python.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(64), [context.get_value_type(argument) for argument in arguments])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), cgutils.unpack_tuple(builder, values[1]))
+
+    return numba.int64(address, arguments), generate
+
+
+def source_digest(*modules: ModuleType) -> int:
+    """numba's cache sees changes to a function's own file only. One that closes over this number sees these too."""
+    text = b"".join(Path(str(module.__file__)).read_bytes() for module in modules)
+    return int.from_bytes(hashlib.sha256(text).digest()[:7], "little")

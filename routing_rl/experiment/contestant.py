@@ -1,0 +1,50 @@
+"""Where a run's own policy comes from: a stored run, a learner, a rule or the solver."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from routing_rl.analysis.exact import Exact
+from routing_rl.analysis.scorer import Scorer
+from routing_rl.errors import InputError, require
+from routing_rl.experiment.agents import Rule
+from routing_rl.experiment.assembly import Experiment
+from routing_rl.experiment.packed_policy import pack_policy, unpack_policy
+from routing_rl.experiment.training_loop import Training
+from routing_rl.learning.learner import Learner
+from routing_rl.policies.policy import Policy
+
+
+@dataclass
+class Contestant:
+    """`policy` and `checkpoint` are those before any training of this run."""
+
+    policy: Policy
+    checkpoint: dict[str, Any]
+    training: Training | None = None
+    exact: Exact | None = None  # if it is known already
+
+
+def enter(
+    experiment: Experiment, scorer: Scorer, resumed: dict[str, Any] | None, stored: dict[str, Any] | None
+) -> Contestant:
+    agent, system, record, exact = experiment.agent, experiment.system, experiment.record(), None
+    if stored is not None:
+        servers = len(stored["system"]["service_rates"])
+        require(
+            servers == system.servers,
+            f"The stored policy routes over {servers} servers, and system.service_rates has {system.servers}: "
+            f"give it {servers}.",
+        )
+        policy, packed = unpack_policy(stored, trust=True), stored
+    elif isinstance(agent, Learner):
+        training = Training(experiment, agent, resumed)
+        return Contestant(training.trainer.policy(), training.checkpoint, training)
+    elif isinstance(agent, Rule):
+        policy, packed = agent.policy(system), pack_policy(record, system, {})
+    elif scorer.optimum is None:
+        reason = " ".join(scorer.notes) or "evaluation.exact is false, or the cost is a quantile."
+        raise InputError(f"agent=optimal needs the exact solver. {reason} Choose another agent, such as sgs.")
+    else:
+        table, exact = scorer.optimum
+        policy, packed = table, pack_policy(record, system, {"actions": table.actions})
+    return Contestant(policy, {"config": record, "policy": packed, "trainer": None, "history": []}, exact=exact)

@@ -1,0 +1,61 @@
+"""What a run says of itself: before it starts, beside its table, and to TensorBoard."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from routing_rl.experiment.assembly import Experiment
+from routing_rl.experiment.training_loop import Entry
+from routing_rl.reporting.summary import cautions, describe_system
+from routing_rl.reporting.tables import number
+
+LONG_SCORING = 100_000  # arrivals per replica
+
+
+def introduction(experiment: Experiment) -> Iterator[str]:
+    system = experiment.system
+    yield from (f"{experiment.config.system['name']}: {note}" for note in experiment.notes)
+    yield f"{experiment.agent.name}, seed {experiment.config.seed}: {describe_system(experiment.whole_system)}"
+    if system.trace is not None:
+        if system is not experiment.whole_system:
+            yield f"The earlier jobs are for training; scores are on the last {len(system.trace):,}."
+    elif (length := sum(experiment.config.evaluation.sizes(system)[1:])) > LONG_SCORING:
+        yield (
+            f"This system settles slowly, so scoring each policy takes {length:,} arrivals per replica, baselines "
+            "first. Lower evaluation.warmup and evaluation.steps for a quicker, rougher answer."
+        )
+
+
+def round_line(entry: Entry) -> str:
+    cost = "" if entry["cost"] is None else f", cost {number(entry['cost'])}"
+    return f"round {entry['round']}: {entry['events']:,} events, {entry['seconds']:.1f} s{cost}"
+
+
+def run_cautions(experiment: Experiment) -> list[str]:
+    lines, config, system = cautions(experiment.whole_system), experiment.config, experiment.system
+    if system.trace is not None and system.load >= 1:
+        lines.append("The load is 1 or more: the figures hold for this replay only, and grow with its length.")
+    if system.trace is None and system.changes:
+        scored = config.evaluation.sizes(system)[2] / system.arrival_rate
+        if system.speed_changes[-1].at >= scored:
+            lines.append(f"Scoring ends at about time {scored:.3g}, before the last change: raise evaluation.steps.")
+    if (seen := experiment.trained_jobs()) > 0:
+        lines.append(
+            f"The policy was trained on the first {seen:,} of these {config.scored_on['jobs']:,} jobs, which flatters "
+            "it: its own run's table has the score on the others."
+        )
+    return lines
+
+
+def hparams(experiment: Experiment) -> dict[str, Any]:
+    config, system = experiment.config, experiment.system
+    settings = {key: value for key, value in config.agent.items() if key not in ("_target_", "name")}
+    return {
+        "agent": experiment.agent.name,
+        "system": config.system["name"],
+        "cost": config.cost["_target_"].rpartition(".")[2],
+        "seed": config.seed,
+        "servers": system.servers,
+        "load": round(float(system.load), 4),
+        "arrival_rate": float(system.arrival_rate),
+        "agent_settings": ", ".join(f"{key}={value}" for key, value in settings.items()),
+    }

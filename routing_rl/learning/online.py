@@ -1,0 +1,161 @@
+"""SGS online: the live dispatcher's learner in the shared trainer, on one trajectory that is never reset or copied."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from routing_rl.errors import require, require_whole
+from routing_rl.learning.learner import Learner, Updater
+from routing_rl.online.learner import ENDED, SENT, OnlineLearner, batch_size
+from routing_rl.policies.bases import StepBasis
+from routing_rl.policies.linear import LinearPolicy, LinearValue
+from routing_rl.policies.policy import kernel_parameters
+from routing_rl.queueing.simulator import Experience, Kernel, Router
+from routing_rl.queueing.structure import Structure
+from routing_rl.values import make_plain
+
+DEFAULT_JOBS = 100_000
+FIRST_ROUNDS, ROUND = (
+    (100, 300, 1_000, 2_000, 5_000),
+    10_000,
+)  # the jobs after which the first rounds end, and later ones
+
+
+def round_end(number: int) -> int:
+    return FIRST_ROUNDS[number] if number < len(FIRST_ROUNDS) else ROUND * (number - len(FIRST_ROUNDS) + 1)
+
+
+def batches(start: int, end: int) -> Iterator[int]:
+    """The numbers of jobs between updates."""
+    while start < end:
+        yield (size := min(batch_size(start), end - start))
+        start += size
+
+
+@dataclass
+class OnlineSGS(Learner):
+    name: str = "sgs_online"
+    jobs: int | None = None  # to learn from; None: 100,000, or a trace's whole training part
+    knows_slots: bool = True  # False: it has to find the slots out too, as a `Dispatcher` does
+
+    def __post_init__(self) -> None:
+        make_plain(self)
+        require_whole(1 if self.jobs is None else self.jobs, 1, 10**9, "agent.jobs")
+
+    def suited_to(self, structure: Structure, quantile: float | None = None) -> Learner:
+        super().suited_to(structure, quantile)
+        require(
+            structure.view.true_counts,
+            f"agent={self.name} learns from true counts, and this view has {structure.view}: use agent=sgs.",
+        )
+        return _Told(self, structure.slots)
+
+
+@dataclass
+class _Told(Learner):
+    settings: OnlineSGS
+    slots: tuple[int, ...]
+    basis: StepBasis = field(default_factory=StepBasis)
+
+    def make_value(self, groups: Sequence[int], generator: torch.Generator) -> LinearValue:
+        value = LinearValue(range(len(groups)), self.basis)
+        value.weights.data = weights_of(OnlineLearner(len(groups)))
+        return value
+
+    def make_updater(self, value: LinearValue, generator: torch.Generator) -> "OnlineUpdater":
+        return OnlineUpdater(self, value, generator)
+
+    def make_policy(self, value: LinearValue) -> LinearPolicy:
+        return LinearPolicy.of(value)
+
+
+def weights_of(learner: OnlineLearner) -> Tensor:
+    """The learner's table as the weights of a `StepBasis`."""
+    indices = learner.indices(np.arange(StepBasis.steps + 1)[:, None].repeat(len(learner.table), 1)).T
+    return torch.from_numpy(np.column_stack([indices, learner.slopes]))
+
+
+class _Probing(Router):
+    """The learner's table, and its probes."""
+
+    def __init__(self, learner: OnlineLearner) -> None:
+        self.parameters = kernel_parameters(learner.probes, learner.slopes, learner.table)
+
+    def compiled_form(self, length: int) -> Kernel:
+        from routing_rl.policies.kernels import probing_index
+
+        return Kernel(probing_index, self.parameters)
+
+
+class OnlineUpdater(Updater):
+    value: LinearValue
+    replicas, guarded, one_trajectory = 1, False, True
+    _stored = ("now",)
+
+    def __init__(self, told: _Told, value: LinearValue, generator: torch.Generator) -> None:
+        super().__init__(value, generator)
+        self.settings, self.learner = told.settings, OnlineLearner(len(told.slots))
+        if told.settings.knows_slots:
+            self.learner.speeds.told_slots = self.learner.speeds.slots = np.array(told.slots, float)
+        self.now = 0.0
+        self.end_after(None)
+
+    def end_after(self, available: int | None) -> None:
+        """`available` are the jobs of a trace."""
+        wanted = self.settings.jobs or available or DEFAULT_JOBS
+        self.jobs, self.available = min(wanted, available or wanted), available or math.inf
+        self.min_rounds = next(number for number in range(10**6) if round_end(number) >= self.jobs) + 1
+
+    def begin_round(self, number: int, horizon: float) -> int:
+        end = min(round_end(number), self.jobs if number < self.min_rounds else self.available)
+        self.sizes = list(batches(self.learner.jobs, int(end)))
+        return len(self.sizes)
+
+    def behaviour(self) -> Router:
+        self.steps = self.sizes.pop(0)
+        return _Probing(self.learner)
+
+    def update(self, experience: Experience) -> None:
+        departures, gaps = experience.departures, experience.elapsed[:, 0].cpu().numpy()
+        assert departures is not None
+        ended = int(departures.count)
+        steps, servers, times = (
+            part[0, :ended].cpu().numpy() for part in (departures.step, departures.server, departures.time)
+        )
+        # The cost rate just after an arrival is known if no job left before the next.
+        quiet = (np.bincount(steps, minlength=len(gaps)) == 0) & (gaps > 0)
+        rates = np.where(quiet, experience.costs[:, 0].cpu().numpy() / np.maximum(gaps, 1e-300), np.nan)
+        order = np.concatenate([2 * np.arange(len(gaps)), 2 * steps + 1]).argsort(kind="stable")
+        arrivals, self.now = self.now + gaps.cumsum() - gaps, self.now + float(gaps.sum())
+        events = [
+            (arrivals, times),
+            (experience.actions[:, 0].cpu().numpy(), servers),
+            (np.full(len(gaps), SENT), np.full(ended, ENDED)),
+        ]
+        times, servers, kinds = (np.concatenate(pair)[order] for pair in events)
+        self.learner.learn(
+            np.maximum.accumulate(times), servers, kinds, np.append(rates, np.full(ended, np.nan))[order]
+        )
+
+    def end_round(self) -> dict[str, float]:
+        self.value.weights.data.copy_(weights_of(self.learner))
+        capacities = self.learner.speeds.capacities[:13].tolist()
+        return {"jobs": self.learner.jobs} | {
+            f"capacity_{server}": capacity for server, capacity in enumerate(capacities)
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        state = {
+            name: torch.from_numpy(part) if isinstance(part, np.ndarray) else part
+            for name, part in self.learner.state().items()
+        }
+        return super().state_dict() | {"learner": state}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.learner.restore({name: np.asarray(part) for name, part in state["learner"].items()})

@@ -1,0 +1,75 @@
+"""One trajectory from empty servers, with a bill of what was paid on it. Any policy can be given the same jobs."""
+
+import copy
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from routing_rl.learning.grounds import Ground
+from routing_rl.learning.online import OnlineUpdater, batches
+from routing_rl.queueing.costs import Cost
+from routing_rl.queueing.events.simulator import EventSimulator
+from routing_rl.queueing.events.traffic import Playlist
+from routing_rl.queueing.simulator import Experience, Router, Simulator
+from routing_rl.queueing.system import System
+from routing_rl.randomness import stream
+
+Bill = list[list[float]]  # after each round, so far: the jobs, the cost, the time, and the time that jobs have spent
+
+
+class Trajectory:
+    def __init__(self, system: System, cost: Cost, seed: int) -> None:
+        played = None if system.trace is None else Playlist.whole(len(system.trace), np.zeros(1, int))
+        self.simulator = EventSimulator(system, cost, 1, stream(seed, "trajectory"), record=False, playlist=played)
+        self.totals = [0.0] * 4
+
+    def run(self, policy: Router, steps: int) -> Experience:
+        rollout = self.simulator.run(policy, steps)
+        experience = rollout.experience
+        paid = (steps, *(float(part.sum()) for part in (experience.costs, experience.elapsed, rollout.job_time())))
+        self.totals = [total + more for total, more in zip(self.totals, paid, strict=True)]
+        return experience
+
+    def bill(self, policy: Router, ends: Iterable[float]) -> Bill:
+        """Traffic is drawn batch by batch, so this takes the learner's batches."""
+        rows = []
+        for end in ends:
+            for size in batches(int(self.totals[0]), int(end)):
+                self.run(policy, size)
+            rows.append(self.totals)
+        return rows
+
+
+class TrajectoryGround(Ground):
+    updater: OnlineUpdater
+
+    def _make_simulators(self) -> list[Simulator]:
+        self.trajectory, self.bill = Trajectory(self.system, self.cost, self.seed), Bill()
+        self.updater.end_after(None if self.system.trace is None else len(self.system.trace))
+        return [self.trajectory.simulator]
+
+    @property
+    def exhausted(self) -> bool:
+        return self.trajectory.totals[0] >= self.updater.available
+
+    def gather(self) -> Experience:
+        policy = self.updater.behaviour()
+        experience = self.trajectory.run(policy, self.updater.steps)
+        if not self.updater.sizes:
+            self.bill.append(self.trajectory.totals)
+        return experience
+
+    def bills(self, own: str, rules: dict[str, Router]) -> dict[str, Bill]:
+        ends = [row[0] for row in self.bill]
+        return {own: self.bill} | {
+            name: Trajectory(self.system, self.cost, self.seed).bill(rules[name], ends) for name in rules
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"bill": self.bill}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.bill = copy.deepcopy(state["bill"])
+        self.trajectory.totals = self.bill[-1] if self.bill else [0.0] * 4

@@ -1,0 +1,103 @@
+"""The terms of a server's index, for any slots and view. `docs/learning.md` lists them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from routing_rl.policies.bases import Basis, increments
+from routing_rl.queueing.structure import Structure
+from routing_rl.queueing.view import AGE, COUNT, JOB_FIELDS, OWN, RECENT, SENT, SIZE, WORK_AHEAD, WORK_LEFT
+
+SEND_TERMS = ("sent", "recent")
+SIZE_TERMS = ("u", "z", "u z", "z^2", "z sqrt(u)", "z / (1 + u)", "z / (1 + u / 8)", "sqrt(z)", "ahead", "z busy")
+
+
+@dataclass(frozen=True)
+class Features:
+    """A server's terms are `blocks` of functions of a count, then those of its sends, then those of the sizes.
+
+    One block serves true or own counts. Polls have three: the poll's count while it is new, the same as it ages, and
+    the dispatcher's own.
+    """
+
+    structure: Structure
+    basis: Basis
+
+    @property
+    def plain(self) -> bool:
+        """Whether the terms are those of the paper's model: what one more job adds to each basis function."""
+        return self.structure.counts_alone and max(self.structure.slots) == 1
+
+    @property
+    def blocks(self) -> int:
+        return 3 if self.structure.view.kind == "polled" else 1
+
+    @property
+    def sends(self) -> bool:
+        return not self.structure.view.true_counts
+
+    @cached_property
+    def per_block(self) -> int:
+        return self.basis(torch.zeros(1, dtype=torch.float64)).shape[-1] + (0 if self.plain else 3)
+
+    @property
+    def of_counts(self) -> int:
+        return self.blocks * self.per_block
+
+    @property
+    def size(self) -> int:
+        return self.of_counts + len(SEND_TERMS) * self.sends + len(SIZE_TERMS) * self.structure.view.sizes
+
+    @cached_property
+    def slots(self) -> Tensor:
+        """The slots that go with each block's count, `[servers, blocks]`: of its own jobs, a dispatcher's share."""
+        view, slots = self.structure.view, torch.tensor(self.structure.slots, dtype=torch.float64)
+        own = slots / view.dispatchers
+        return torch.stack([slots, slots, own] if self.blocks == 3 else [own if view.kind == "own" else slots], 1)
+
+    def of_count(self, counts: Tensor, slots: Tensor) -> Tensor:
+        """One block, `[..., per_block]`: 1, the busy share of the slots and its fourth power, and the basis of the
+        jobs that would wait, this one included."""
+        if self.plain:
+            return increments(self.basis, counts + 0 * slots)
+        busy, waiting = (counts / slots).clamp(max=1), (counts + 1 - slots).clamp(min=0)
+        beyond = self.basis(waiting) - self.basis(waiting.new_zeros(1))
+        return torch.cat([torch.stack([torch.ones_like(busy), busy, busy**4], -1), beyond], -1)
+
+    def terms(self, seen: Tensor, job: Tensor, work_unit: Tensor | float) -> Tensor:
+        """All of them, `[..., servers, size]`, for views `[..., rows, servers]` and `[..., fields]`. The compiled form
+        is in `pool_kernels`, and a test holds the two equal."""
+        counts, slots = seen[..., COUNT, :], self.slots.to(seen)
+        parts = [self.of_count(counts, slots[:, 0])]
+        if self.blocks == 3:
+            age = job[..., AGE, None, None]
+            parts = [parts[0] * (1 - age), parts[0] * age, self.of_count(seen[..., OWN, :], slots[:, 2])]
+        if self.sends:
+            parts.append(torch.stack([seen[..., SENT, :], seen[..., RECENT, :]], -1))
+        if self.structure.view.sizes:
+            whole = seen.new_tensor(self.structure.slots)
+            u, z = seen[..., WORK_LEFT, :] / work_unit / whole, (job[..., SIZE, None] / work_unit).expand_as(counts)
+            ahead, busy = seen[..., WORK_AHEAD, :] / work_unit, (counts / whole).clamp(max=1)
+            parts.append(
+                torch.stack(
+                    [u, z, u * z, z * z, z * u.sqrt(), z / (1 + u), z / (1 + u / 8), z.sqrt(), ahead, z * busy], -1
+                )
+            )
+        return torch.cat(parts, -1)
+
+    def view_of(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        """The view with these counts `[..., servers]` and nothing else: a new poll, no sends, and no work."""
+        rows = [counts if row == COUNT else torch.zeros_like(counts) for row in range(self.structure.view.rows)]
+        return torch.stack(rows, -2), counts.new_zeros(*counts.shape[:-1], JOB_FIELDS)
+
+    def tables(self, length: int) -> tuple[Tensor, Tensor]:
+        """The blocks of all counts below `length`, `[kinds, length, per_block]`, and the kind `[servers, blocks]`."""
+        slots, kinds = self.slots.unique(return_inverse=True)
+        return self.of_count(torch.arange(length, dtype=torch.float64), slots[:, None]), kinds
+
+    def unbounded(self) -> list[int]:
+        """The terms that must keep a positive weight, so that an index rises without bound with its queue."""
+        tops = [block * self.per_block + self.per_block - 1 for block in range(self.blocks)]
+        return tops + [self.size - len(SIZE_TERMS)] * self.structure.view.sizes

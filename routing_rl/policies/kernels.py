@@ -1,0 +1,154 @@
+"""The compiled forms of the tables and the classic rules. `queueing.simulator.CHOOSE` describes their arguments."""
+
+import math
+from typing import Any
+
+from routing_rl.compiled import callback, inlined
+from routing_rl.queueing import servers as server_model
+from routing_rl.queueing.simulator import CHOOSE
+from routing_rl.queueing.view import COUNT, FIRST_DRAW, SCRATCH, SIZE, WORK_AHEAD, WORK_LEFT
+
+LONGER_TABLE = -1
+pace = inlined(server_model.pace)
+
+
+@inlined
+def draw(weights: Any, uniform: float) -> int:
+    """A server in proportion to `weights`, by inversion."""
+    total = 0.0
+    for weight in weights:
+        total += weight
+    left, last = uniform * total, 0
+    for n in range(len(weights)):
+        if weights[n] > 0:
+            left, last = left - weights[n], n
+            if left < 0:
+                break
+    return last
+
+
+@inlined
+def soften(indices: Any, temperature: float) -> None:
+    """Turn indices into the softmax's weights; at temperature 0, into 1 for the least and 0 for the rest."""
+    least = math.inf
+    for index in indices:
+        least = min(least, index)
+    for n in range(len(indices)):
+        gap = indices[n] - least
+        indices[n] = 1.0 if gap == 0 else math.exp(-gap / temperature) if gap < 20 * temperature else 0.0
+
+
+@inlined
+def _first_least(counts: Any, parameters: Any) -> int:
+    servers = len(counts)
+    length, least, best = (len(parameters) - servers) // servers, math.inf, 0
+    for place in range(servers):
+        n = int(parameters[place])
+        if counts[n] >= length:
+            return LONGER_TABLE
+        index = parameters[servers + n * length + int(counts[n])]
+        best = n if index < least else best
+        least = min(index, least)
+    return best
+
+
+@callback(CHOOSE)
+def least_index(seen: Any, job: Any, parameters: Any, memory: Any) -> int:
+    """Parameters: the servers in order of preference, then indices `[servers, length]`."""
+    return _first_least(seen[COUNT], parameters)
+
+
+@callback(CHOOSE)
+def drawn_index(seen: Any, job: Any, parameters: Any, memory: Any) -> int:
+    """Parameters: the temperature, then indices `[servers, length]`."""
+    length = (len(parameters) - 1) // seen.shape[1]
+    for n in range(seen.shape[1]):
+        if seen[COUNT, n] >= length:
+            return LONGER_TABLE
+        seen[SCRATCH, n] = parameters[1 + n * length + int(seen[COUNT, n])]
+    soften(seen[SCRATCH], parameters[0])
+    return draw(seen[SCRATCH], job[FIRST_DRAW])
+
+
+@callback(CHOOSE)
+def probing_index(seen: Any, job: Any, parameters: Any, memory: Any) -> int:
+    """Parameters: the probes that each server is owed, which this counts down; slopes; indices `[servers, length]`."""
+    servers, least, best = seen.shape[1], math.inf, 0
+    length = len(parameters) // servers - 2
+    for n in range(servers):
+        if parameters[n] > 0 and seen[COUNT, n] == 0:
+            parameters[n] -= 1
+            return n
+        inside = min(int(seen[COUNT, n]), length - 1)
+        index = parameters[2 * servers + n * length + inside] + (seen[COUNT, n] - inside) * parameters[servers + n]
+        best = n if index < least else best
+        least = min(index, least)
+    return best
+
+
+@callback(CHOOSE)
+def state_table(seen: Any, job: Any, parameters: Any, memory: Any) -> int:
+    """Parameters: the table's shape, its actions, then those of `least_index` for its outer faces and beyond."""
+    servers, cell, size, inside = seen.shape[1], 0, 1, True
+    for n in range(servers):
+        side = int(parameters[n])
+        cell, size, inside = cell * side + int(seen[COUNT, n]), size * side, inside and seen[COUNT, n] < side - 1
+    return int(parameters[servers + cell]) if inside else _first_least(seen[COUNT], parameters[servers + size :])
+
+
+@callback(CHOOSE)
+def power_of_d(seen: Any, job: Any, parameters: Any, memory: Any) -> int:
+    """Parameters: for each k, the chance that a draw avoids k given servers. Draws the winner's rank, then a tie."""
+    counts, rank = seen[COUNT], 0
+    while parameters[rank + 1] > job[FIRST_DRAW]:
+        rank += 1
+    level, below = -1.0, 0
+    while below <= rank:  # up through the distinct counts
+        above = math.inf
+        for count in counts:
+            above = min(above, count) if count > level else above
+        level = above
+        for count in counts:
+            below += count == level
+    for n in range(len(counts)):
+        seen[SCRATCH, n] = counts[n] == level
+    return draw(seen[SCRATCH], job[FIRST_DRAW + 1])
+
+
+@callback(CHOOSE)
+def random_split(seen: Any, job: Any, parameters: Any, memory: Any) -> int:
+    return draw(parameters, job[FIRST_DRAW])
+
+
+@callback(CHOOSE)
+def round_robin(seen: Any, job: Any, parameters: Any, memory: Any) -> int:
+    turn = int(memory[0])
+    memory[0] = (turn + 1) % seen.shape[1]
+    return turn
+
+
+@callback(CHOOSE)
+def least_work_left(seen: Any, job: Any, parameters: Any, memory: Any) -> int:
+    """Parameters: the servers in order of preference, then their capacities."""
+    servers, least, best = seen.shape[1], math.inf, 0
+    for place in range(servers):
+        n = int(parameters[place])
+        backlog = seen[WORK_LEFT, n] / parameters[servers + n]
+        if backlog < least:
+            least, best = backlog, n
+    return best
+
+
+@callback(CHOOSE)
+def earliest_finish(seen: Any, job: Any, parameters: Any, memory: Any) -> int:
+    """Parameters: the servers in order of preference, then their rates, slots, cores and slowdowns."""
+    servers, least, best = seen.shape[1], math.inf, 0
+    for place in range(servers):
+        n = int(parameters[place])
+        rate, slots = parameters[servers + n], parameters[2 * servers + n]
+        beside = slots if seen[WORK_AHEAD, n] > 0 else min(seen[COUNT, n] + 1, slots)
+        slowed = pace(beside, parameters[3 * servers + n], parameters[4 * servers + n])
+        finish = (seen[WORK_AHEAD, n] + job[SIZE]) * slowed / rate
+        if finish < least * (1 - 1e-12):
+            least, best = finish, n
+    return best

@@ -1,0 +1,184 @@
+"""The event loop. A step routes the job that waits, and runs the servers until the next one has arrived."""
+
+import math
+from functools import cache
+from typing import Any
+
+from routing_rl.compiled import call, compiled, inlined, local, source_digest
+from routing_rl.queueing import servers as server_model
+from routing_rl.queueing import view
+from routing_rl.queueing.events import records, service, sight
+from routing_rl.queueing.events.records import NONE
+from routing_rl.queueing.view import FIRST_DRAW, OWN, SECOND_DRAW
+
+# Times this close, relative to their size, are one instant: 0.1 + 0.2 must not fall after 0.3.
+INSTANT = 2.0**-42
+DONE, NEEDS_ROOM, NEEDS_TABLE = range(3)
+
+
+@inlined
+def _find_next(replica: Any, servers: Any) -> None:
+    due, first = math.inf, 0
+    for n in range(len(servers)):
+        first = n if servers[n].due < due else first
+        due = min(servers[n].due, due)
+    replica.next_due, replica.next_server = due, first
+
+
+@inlined
+def _count(model: Any, spec: Any, replica: Any, count: int, change: int) -> None:
+    """Keep the cost's sum in step with a server that now holds `count` jobs."""
+    replica.total += change
+    term = change if model.power == 1 else change * (2 * count - change)
+    replica.terms = (replica.terms + spec.weight * term) * (replica.total > 0)  # so that rounding errors do not pile up
+
+
+@inlined
+def _pass_time(model: Any, replica: Any, until: float, result: Any) -> None:
+    span, replica.now = until - replica.now, until
+    result.cost += span * (math.log(max(replica.terms, 1.0)) if model.logarithm else replica.terms)
+    result.job_time += span * replica.total
+
+
+@inlined
+def _send(model: Any, specs: Any, replica: Any, servers: Any, jobs: Any, n: int, basic: bool) -> None:
+    job = replica.free
+    if job == NONE:
+        job = replica.used
+        replica.used += 1
+    else:
+        replica.free = jobs[job].next
+    new, server = jobs[job], servers[n]
+    new.arrived, new.number, new.dispatcher = replica.now, replica.number, replica.dispatcher
+    new.work = replica.work
+    new.guess_ratio = replica.guess / replica.work if replica.guess != replica.work and replica.work > 0 else 1.0
+    replica.number += 1
+    service.admit(server, specs[n], jobs, job, replica.now, basic)
+    _count(model, specs[n], replica, server.count, 1)
+    _find_next(replica, servers)
+
+
+@inlined
+def _change_speed(change: Any, specs: Any, replica: Any, servers: Any, jobs: Any) -> None:
+    server, spec = servers[change.server], specs[change.server]
+    service.catch_up(server, spec, replica.now)
+    server.factor = change.speed
+    service.reschedule(server, spec, jobs)
+    replica.change += 1
+    _find_next(replica, servers)
+
+
+@inlined
+def _depart(model: Any, specs: Any, replica: Any, servers: Any, jobs: Any, departure: Any, basic: bool) -> int:
+    """End the job that is due, log it, and return its dispatcher."""
+    n = replica.next_server
+    job = service.release(servers[n], specs[n], jobs, replica.now, basic)
+    done = jobs[job]
+    departure.time, departure.response = replica.now, replica.now - done.arrived
+    departure.number, departure.server = done.number, n
+    done.next, replica.free = replica.free, job
+    _count(model, specs[n], replica, servers[n].count, -1)
+    _find_next(replica, servers)
+    return done.dispatcher
+
+
+@inlined
+def _record(seen: Any, job: Any, views: Any, moments: Any, step: int) -> None:
+    for row in range(views.shape[1]):
+        for n in range(views.shape[2]):
+            views[step, row, n] = seen[row, n]
+    for field in range(moments.shape[1]):
+        moments[step, field] = job[field]
+
+
+@cache
+def build(basic: bool) -> Any:
+    """The loop. `basic` leaves out what one-slot servers of steady speed under one fresh view do not need."""
+    digest = source_digest(server_model, view, records, service, sight)
+
+    @compiled
+    def run(pool: Any, state: Any, policy: Any, choose: int, observe: int, inputs: Any, outputs: Any, last: int) -> int:
+        """Take every replica from its own `progress` to step `last`; it can be called again after a shortage.
+
+        A job's server is `given`, or where that is empty what `choose` says. A job given to NONE is held back, and an
+        arrival at infinity lets the servers run empty.
+        """
+        models, specs, changes, seen, job = pool
+        replicas, all_servers, all_jobs, all_tallies = state
+        all_parameters, memories = policy
+        arrivals, all_draws, given = inputs
+        progress, all_steps, all_departures, all_found, views, moments = outputs
+        model = local(models[digest * 0])
+        status = DONE
+        polled, partial = not basic and model.polled > 0, not basic and model.rows > OWN
+        for b in range(len(replicas)):
+            replica, servers, jobs, tallies, at = (
+                local(replicas[b]),
+                all_servers[b],
+                all_jobs[b],
+                all_tallies[b],
+                local(progress[b]),
+            )
+            steps, departures, found, memory = all_steps[b], all_departures[b], all_found[b], memories[b]
+            parameters, traffic = all_parameters[b * len(all_parameters) // len(replicas)], arrivals[b % len(arrivals)]
+            draws = all_draws[b % len(all_draws)]
+            while True:
+                step, dispatcher = at.step, 0 if basic else replica.dispatcher
+                sight.look(model, specs, replica, servers, jobs, tallies[dispatcher], seen, job, basic)
+                if len(views):
+                    _record(seen, job, views[b], moments[b], step if views.shape[1] > 1 else 0)
+                if step == last:
+                    break
+                if replica.total == len(jobs):
+                    status = NEEDS_ROOM
+                    break
+                if len(given):
+                    n = given[b]
+                else:
+                    if len(draws):
+                        job[FIRST_DRAW], job[SECOND_DRAW] = draws[step, 0], draws[step, 1]
+                    n = call(choose, (seen, job, parameters, memory[dispatcher]))
+                    if n == NONE:
+                        status = NEEDS_TABLE
+                        break
+                result, arrival = local(steps[step]), local(traffic[step])
+                result.action, result.cost, result.job_time, start = n, 0.0, 0.0, replica.now
+                if n != NONE:
+                    _send(model, specs, replica, servers, jobs, n, basic)
+                    if partial:
+                        sight.note_send(replica, tallies[dispatcher], n)
+
+                # Only the last poll before an arrival is ever seen. At one instant: departure, poll, arrival.
+                polls = int(arrival.time / model.period * (1 + INSTANT)) if polled and arrival.time < math.inf else 0
+                while True:
+                    polling = polled and polls > replica.polls
+                    until = min(polls * model.period, arrival.time) if polling else arrival.time
+                    change_at = math.inf if basic else replica.origin + changes[replica.change].at
+                    if change_at < min(until, replica.next_due):
+                        _pass_time(model, replica, max(change_at, replica.now), result)
+                        _change_speed(changes[replica.change], specs, replica, servers, jobs)
+                    elif replica.next_due <= until * (1 + INSTANT) and replica.total:
+                        due = until if replica.next_due >= until * (1 - INSTANT) else max(replica.next_due, replica.now)
+                        _pass_time(model, replica, due, result)
+                        departure = departures[at.departures]
+                        sender = _depart(model, specs, replica, servers, jobs, departure, basic)
+                        departure.step, at.departures = step, at.departures + 1
+                        found[departure.server] += replica.number - departure.number - 1
+                        if partial:
+                            tallies[sender, departure.server].own -= 1
+                        if not basic and model.observes:
+                            call(observe, (departure.server, departure.response, due, parameters, memory[sender]))
+                    elif polling:
+                        sight.poll(replica, servers, polls)
+                    else:
+                        break
+                if arrival.time < math.inf:
+                    _pass_time(model, replica, arrival.time, result)
+                    replica.work, replica.guess, replica.dispatcher = arrival.work, arrival.guess, arrival.dispatcher
+                result.elapsed = replica.now - start
+                steps[step] = result
+                at.step += 1
+            replicas[b], progress[b] = replica, at
+        return status
+
+    return run

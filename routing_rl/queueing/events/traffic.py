@@ -1,0 +1,86 @@
+"""The jobs that each replica meets, drawn in bulk before any is routed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from routing_rl.queueing.events.records import ARRIVAL
+from routing_rl.queueing.system import System
+from routing_rl.randomness import normal, uniform
+
+
+@dataclass(frozen=True)
+class Playlist:
+    """How each replica plays a trace; every field is `[replicas]`.
+
+    It loops over the jobs from `first` up to `end`, beginning at `start`, with all gaps multiplied by `stretch`. Each
+    job has the work of the one `shift` places later.
+    """
+
+    first: np.ndarray
+    end: np.ndarray
+    start: np.ndarray
+    stretch: np.ndarray
+    shift: np.ndarray
+
+    @classmethod
+    def whole(cls, jobs: int, start: np.ndarray) -> "Playlist":
+        zeros = np.zeros_like(start)
+        return cls(zeros, zeros + jobs, start, zeros + 1.0, zeros)
+
+
+class Traffic:
+    """`clock` is the time of each replica's latest arrival, and `phase` where it is in its pattern or its trace."""
+
+    def __init__(self, system: System, replicas: int, generator: torch.Generator, playlist: Playlist | None) -> None:
+        self.system, self.replicas, self.started = system, replicas, False
+        self.clock = torch.zeros(replicas, dtype=torch.float64)
+        if system.trace is None:
+            self.phase = system.arrivals.start(generator, replicas)
+            return
+        if playlist is None:
+            playlist = Playlist.whole(
+                len(system.trace), (uniform(generator, replicas) * len(system.trace)).long().numpy()
+            )
+        self.playlist, self.phase = playlist, torch.zeros(replicas, dtype=torch.long)
+        self.times = (system.trace.times - system.trace.times[0]).cpu().numpy()
+
+    def draw(self, generator: torch.Generator, steps: int) -> np.ndarray:
+        """The next `ARRIVAL`s `[replicas, steps]`. The very first is at time 0."""
+        system, trace, shape = self.system, self.system.trace, (self.replicas, steps)
+        arrivals, guesses = np.empty(shape, ARRIVAL), None
+        if trace is None:
+            arrivals["time"] = self._drawn_times(generator, steps)
+        else:
+            arrivals["time"], jobs = self._played_times(steps)
+        if trace is None or trace.work is None:
+            work = system.work.sample(generator, *shape).numpy()
+        else:
+            work = trace.work.cpu().numpy()[jobs]
+            guesses = None if trace.sizes is None or not system.view.sizes else trace.sizes.cpu().numpy()[jobs]
+        arrivals["work"], arrivals["guess"] = work, work if guesses is None else guesses
+        if error := system.view.size_error:
+            arrivals["guess"] *= (normal(generator, *shape, dtype=torch.float32) * error - error**2 / 2).exp_().numpy()
+        count = system.view.dispatchers
+        arrivals["dispatcher"] = torch.randint(count, shape, generator=generator).numpy() if count > 1 else 0
+        self.started = True
+        return arrivals
+
+    def _drawn_times(self, generator: torch.Generator, steps: int) -> Tensor:
+        gaps, self.phase = self.system.arrivals.gaps(generator, self.system.arrival_rate, self.phase, steps)
+        gaps[0] = gaps[0] + self.clock if self.started else 0
+        times = gaps.T.cumsum_(1)
+        self.clock = times[:, -1].clone()
+        return times
+
+    def _played_times(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The times, and the jobs whose work goes with them. Laps are one mean gap apart."""
+        first, end, start, stretch, shift = (column[:, None] for column in vars(self.playlist).values())
+        places = start - first + self.phase.numpy()[:, None] + np.arange(steps)
+        self.phase = self.phase + steps
+        laps, places = np.divmod(places, end - first)
+        lap_time = (self.times[end - 1] - self.times[first]) * (end - first) / np.maximum(end - first - 1, 1)
+        times = (self.times[first + places] - self.times[start] + laps * lap_time) * stretch
+        return times, first + ((places + shift) % (end - first) if shift.any() else places)

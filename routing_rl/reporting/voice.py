@@ -1,0 +1,52 @@
+"""What long work tells the user as it goes: lines, and a bar on a terminal."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+from routing_rl.reporting.tables import printable
+
+T = TypeVar("T")
+QUIET_SECONDS = 2.0  # between two plain lines of progress
+
+
+class Voice:
+    """Writes to standard error, or with `silent` nowhere."""
+
+    bars = 0  # a terminal has room for one
+
+    def __init__(self, silent: bool = False) -> None:
+        self.silent, self.repeats, self.spoke = silent, 0, 0.0
+
+    def say(self, line: str) -> None:
+        if not self.silent:
+            self.spoke = time.monotonic()
+            print(printable(line), file=sys.stderr, flush=True)
+
+    def repeat(self, line: str) -> None:
+        """One of many such lines: the first dozen, then about one a second."""
+        self.repeats += 1
+        if self.repeats <= 12 or time.monotonic() - self.spoke >= 1:
+            self.say(line)
+
+    def track(self, items: Iterable[T], doing: str) -> Iterator[T]:
+        """Yield the items, and show how many are done."""
+        listed = list(items)
+        if self.silent or Voice.bars or not sys.stderr.isatty():
+            self.spoke = time.monotonic()
+            for done, item in enumerate(listed):
+                if time.monotonic() - self.spoke >= QUIET_SECONDS and not Voice.bars:
+                    self.say(f"{doing}: {done} of {len(listed)} done")
+                yield item
+            return
+        from rich.console import Console
+        from rich.markup import escape
+        from rich.progress import Progress
+
+        Voice.bars += 1
+        try:
+            with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+                yield from bar.track(listed, description=escape(doing))
+        finally:
+            Voice.bars -= 1
