@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -51,9 +52,8 @@ def told_nothing(system: System, seed: int) -> dict[str, float]:
         "own", {name: RULES[name].policy(system) for name in ("peak_ewma", "jsq_random", *WEIGHTED)}
     )
     paid = {name: bill[-1][1] for name, bill in bills.items()}
-    return {name: paid["own"] / paid[name] for name in ("peak_ewma", "jsq_random")} | {
-        "best": paid["own"] / min(map(paid.get, WEIGHTED))
-    }  # type: ignore[type-var, operator]
+    paid["best"] = min(paid[name] for name in WEIGHTED)
+    return {name: paid["own"] / paid[name] for name in ("peak_ewma", "jsq_random", "best")}
 
 
 def after_a_change(system: System, seed: int) -> dict[str, float]:
@@ -78,8 +78,6 @@ def _cells(runs: list[dict[str, float]]) -> list[str]:
 
 
 def exact_table(seeds: int, jobs: int, journal: Journal) -> Table:
-    from functools import cache, partial
-
     cases = {name: NAMED[name] for name in (*REFERENCE, "paper")} | {
         f"random_{n}": (random_case(n)[0], "linear") for n in range(20)
     }

@@ -11,7 +11,8 @@ import torch
 from omegaconf import OmegaConf
 
 from routing_rl.cli.app import CONF
-from routing_rl.experiment.settings import system_settings
+from routing_rl.experiment.instantiation import checked
+from routing_rl.experiment.settings import SystemSettings
 from routing_rl.queueing.arrivals import Arrivals
 from routing_rl.queueing.system import System
 from routing_rl.queueing.trace import Trace
@@ -24,16 +25,18 @@ def shipped(name: str) -> System:
 
     def merged(path: Path) -> object:
         config = OmegaConf.load(path)
-        bases = [merged(path.with_stem(base)) for base in config.pop("defaults", []) if base != "_self_"]  # type: ignore[call-arg]
+        bases = [merged(path.with_stem(base)) for base in config.pop("defaults", []) if base != "_self_"]  # type: ignore[call-arg, arg-type]
         return OmegaConf.merge(*bases, config)  # type: ignore[arg-type]
 
-    return system_settings(OmegaConf.to_container(merged(CONF / "system" / f"{name}.yaml"))).build()[0]
+    return checked(SystemSettings, OmegaConf.to_container(merged(CONF / "system" / f"{name}.yaml")), "system").build()[
+        0
+    ]
 
 
 POOLS = {name: shipped(name) for name in ("mixed", "web", "sidecars", "polled", "gpu", "sized")}
 
 
-def _servers(draw: random.Random, groups: int, most: int, slots: tuple[int, ...]) -> dict[str, Any]:
+def random_servers(draw: random.Random, groups: int, most: int, slots: tuple[int, ...]) -> dict[str, Any]:
     """Groups of equal servers, in any order and unit of time; a third of those with slots slow down when busy."""
     unit, rows = 10 ** draw.uniform(-2, 2), []
     for group in range(groups):
@@ -45,16 +48,16 @@ def _servers(draw: random.Random, groups: int, most: int, slots: tuple[int, ...]
     return dict(zip(("service_rates", "slots", "slowdown", "groups"), zip(*rows, strict=True), strict=True))
 
 
-def _at_load(load: float, **settings: Any) -> System:
+def at_load(load: float, **settings: Any) -> System:
     return System(load * sum(System(1e-9, **settings).capacities), **settings)
 
 
 def solvable_pool(number: int) -> System:
     """2 or 3 servers with up to 8 slots, at load 0.3 to 0.85."""
     draw = random.Random(f"solvable {number}")
-    while max((servers := _servers(draw, 2 + number % 2, 1, (1, 2, 3, 4, 8)))["slots"]) == 1:
+    while max((servers := random_servers(draw, 2 + number % 2, 1, (1, 2, 3, 4, 8)))["slots"]) == 1:
         pass
-    return _at_load(draw.uniform(0.3, 0.85), **servers)
+    return at_load(draw.uniform(0.3, 0.85), **servers)
 
 
 def day_and_night(seed: int, jobs: int = 12_000, days: float = 3, swing: float = 0.6, bursts: float = 3) -> Trace:
@@ -74,7 +77,7 @@ def day_and_night(seed: int, jobs: int = 12_000, days: float = 3, swing: float =
 def any_pool(number: int) -> System:
     """2 to 12 servers under each kind of view in turn, a third with sizes; every other one faces a generated log."""
     draw = random.Random(f"pool {number}")
-    servers, load = _servers(draw, draw.randint(2, 4), 3, (1, 1, 2, 4, 16)), draw.uniform(0.4, 0.88)
+    servers, load = random_servers(draw, draw.randint(2, 4), 3, (1, 1, 2, 4, 16)), draw.uniform(0.4, 0.88)
     if draw.random() < 0.3:
         servers["groups"] = None
     if number % 2:
@@ -82,7 +85,7 @@ def any_pool(number: int) -> System:
         system = System.from_trace(trace, load=load, **servers)
     else:
         work = draw.choice((Work(), Work("lognormal", cv=2), Work("erlang"), Work("hyperexponential", cv=1.5)))
-        system = _at_load(load, work=work, arrivals=Arrivals(draw.choice(("poisson", "poisson", "bursty"))), **servers)
+        system = at_load(load, work=work, arrivals=Arrivals(draw.choice(("poisson", "poisson", "bursty"))), **servers)
     kind, sizes = ("fresh", "own", "polled")[number % 3], draw.random() < 1 / 3
     dispatchers = 1 if kind == "fresh" else draw.choice((2, 4, 16) if kind == "own" else (1, 4, 16))
     period = draw.choice((0.3, 1, 5)) * system.servers / system.arrival_rate if kind == "polled" else None

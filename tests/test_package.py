@@ -9,13 +9,14 @@ LAYERS = [
     "queueing",
     "policies",
     "analysis",
+    "fitting",
     "learning",
     "runs",
     "reporting",
     "paper",
     "experiment",
 ]
-LAYERS += ["comparison", "cli"]
+LAYERS += ["balancers", "comparison", "cli"]
 
 
 def test_imports_flow_one_way_and_only_the_commands_know_hydra():

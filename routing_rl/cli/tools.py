@@ -23,13 +23,28 @@ def compare(config: DictConfig) -> None:
 
 def export(config: DictConfig) -> None:
     from routing_rl.experiment.packed_policy import load_policy
+    from routing_rl.reporting.voice import Voice
     from routing_rl.runs.folder import RunFolder
     from routing_rl.runs.portable import export_policy
+    from routing_rl.threads import limited_threads
 
     folder = RunFolder(_path(config, "run"))
     out = None if config.out is None else _path(config, "out")
     require(out is None or not out.exists() or config.overwrite is True, f"{out} exists: add overwrite=true.")
-    print(f"Wrote {export_policy(load_policy(folder.path, config.trust is True), folder, out)}")
+    if config.format is None:
+        require(
+            config.name is None and config.addresses is None,
+            "name and addresses are for a balancer: add format=haproxy.",
+        )
+        print(f"Wrote {export_policy(load_policy(folder.path, config.trust is True), folder, out)}")
+    else:
+        from routing_rl.balancers.export import export_balancer
+
+        with limited_threads():
+            path, prediction = export_balancer(
+                folder, str(config.format), out, config.name, plain(config)["addresses"], config.trust is True, Voice()
+            )
+        print(f"Wrote {path}\n\n{prediction}")
     if not folder.metrics.exists():
         print(
             f"{folder.path} has not finished: this is the policy of its last checkpoint, not yet scored.",

@@ -1,7 +1,7 @@
 """Everything that one run needs, built and checked before any work starts."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from routing_rl.analysis.evaluation import Evaluation
@@ -9,13 +9,15 @@ from routing_rl.errors import require
 from routing_rl.experiment.agents import Agent, Optimal
 from routing_rl.experiment.fingerprints import fingerprints
 from routing_rl.experiment.instantiation import build_agent, checked, describe, instantiate
+from routing_rl.experiment.log_system import Fit, LogSettings
 from routing_rl.experiment.settings import Logging, check_device, system_settings
 from routing_rl.learning.learner import Learner
 from routing_rl.learning.trainer import Budget
 from routing_rl.paper.diagnosis import Diagnosis
 from routing_rl.queueing.costs import Cost, check_cost
 from routing_rl.queueing.system import System
-from routing_rl.runs.results import OPTIMAL
+from routing_rl.reporting.voice import Voice
+from routing_rl.runs.results import LOGGED, OPTIMAL
 
 
 @dataclass
@@ -47,12 +49,16 @@ class Experiment:
     system: System
     whole_system: System
     notes: list[str]
+    fit: Fit | None = None
 
     @classmethod
     def assemble(
         cls, config: Config, agent: Agent, system: System, cost: Cost, split: bool, notes: Sequence[str] = ()
     ) -> "Experiment":
-        require(isinstance(agent, Optimal) or agent.name != OPTIMAL, f"agent.name={OPTIMAL} is taken: choose another.")
+        require(
+            isinstance(agent, Optimal) or agent.name not in (OPTIMAL, LOGGED),
+            f"agent.name={agent.name} is taken: choose another.",
+        )
         check_device(config.device)
         check_cost(cost, system.servers, config.device)
         config.fingerprints = fingerprints(agent, cost, system)
@@ -77,9 +83,13 @@ class Experiment:
         config = checked(Config, settings | {"scored_on": None}, "")
         agent, cost = build_agent(config.agent), instantiate(config.cost, "cost")
         described = system_settings(config.system)
-        system, notes = described.build()
+        if isinstance(described, LogSettings):
+            system, fit = described.fit(Voice())
+            notes = list(fit.pool.log.notes)
+        else:
+            (system, notes), fit = described.build(), None
         config.system = describe(asdict(described))
-        return cls.assemble(config, agent, system, cost, split, notes)
+        return replace(cls.assemble(config, agent, system, cost, split, notes), fit=fit)
 
     def trained_jobs(self) -> int:
         """How many of the scored jobs a stored policy was trained on."""

@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from routing_rl.analysis.maps import routing_map
+from routing_rl.analysis.maps import index_curves, routing_map
 from routing_rl.analysis.score import Score
 from routing_rl.analysis.scorer import Scorer
 from routing_rl.errors import RoutingError
@@ -13,6 +13,7 @@ from routing_rl.experiment import narration
 from routing_rl.experiment.assembly import Experiment
 from routing_rl.experiment.baselines import Baselines
 from routing_rl.experiment.contestant import enter
+from routing_rl.experiment.stored_pool import store_fit
 from routing_rl.experiment.training_loop import Entry, Training, interruptible
 from routing_rl.paper.settings import PaperSettings
 from routing_rl.policies.policy import Policy
@@ -21,7 +22,7 @@ from routing_rl.queueing.system import System
 from routing_rl.reporting.summary import summary
 from routing_rl.reporting.voice import Voice
 from routing_rl.runs.folder import RunFolder
-from routing_rl.runs.results import OPTIMAL, CurvePoint, Results
+from routing_rl.runs.results import LOGGED, OPTIMAL, CurvePoint, Results
 
 if TYPE_CHECKING:
     from routing_rl.reporting.board import Board
@@ -84,6 +85,8 @@ class Run:
         folder.begin(self.experiment.record())
         if self.fresh:
             folder.write_checkpoint(self.contestant.checkpoint)
+        if self.experiment.fit is not None:
+            store_fit(folder, self.experiment)
         for path in folder.exports():
             self.voice.say(f"{path} keeps the policy from before this resume: export again afterwards.")
         if self.experiment.config.log.tensorboard:
@@ -98,7 +101,14 @@ class Run:
         for line in narration.introduction(self.experiment):
             self.voice.say(line)
         self._tell_notes()
-        self.results.policies = self.baselines.score(self.voice)
+        experiment, results = self.experiment, self.results
+        results.policies = self.baselines.score(self.voice)
+        if experiment.fit is not None:
+            from routing_rl.fitting.logged import logged_score
+
+            results.fit = experiment.fit.report
+            if experiment.config.system["load"] is None:  # at another load the log is no comparison
+                results.policies[LOGGED] = logged_score(experiment.fit.pool, experiment.system, experiment.cost)
         self._tell_notes()
 
     def _train(self, training: Training, folder: RunFolder | None) -> None:
@@ -109,12 +119,15 @@ class Run:
 
         results = self.results
         if self.board is not None:
-            self.board.compare_with(results.policies, training.trainer.policy().knows_sizes)
+            self.board.compare_with(results.policies, self.policy.knows_sizes, training.trainer.updater.one_trajectory)
             for entry in training.history:
                 self.board.log_round(entry)
-        results.stop_reason = training.run(self.scorer, folder, on_round, self.diagnosis and self.diagnosis.track)
+        results.stop_reason = training.run(
+            self.scorer, folder, on_round, self.diagnosis.track if self.diagnosis else None
+        )
         progress, self.policy = training.trainer.progress, training.trainer.policy()
         results.train_seconds, results.train_events = progress.seconds, progress.events
+        results.paid = training.trainer.ground.bills(results.agent, self.baselines.policies)
         scored = (entry for entry in training.history if entry["cost"] is not None)
         results.curve = [CurvePoint(entry["events"], entry["seconds"], entry["cost"]) for entry in scored]
 
@@ -135,6 +148,7 @@ class Run:
         }
         drawn = {results.agent: self.policy} | beside
         results.maps = {key: found for key in drawn if (found := routing_map(experiment.system, drawn[key]))}
+        results.indices = index_curves(experiment.system, self.policy, results.own.mean_queue_lengths)
         results.cautions = narration.run_cautions(experiment)
         results.notes = [*self.scorer.notes, *results.cautions]
         outcome = Outcome(self.policy, results, experiment.system)

@@ -10,6 +10,7 @@ import torch
 
 from routing_rl.errors import InputError, require, require_between
 from routing_rl.experiment.instantiation import checked
+from routing_rl.experiment.log_system import LogSettings
 from routing_rl.queueing.arrivals import Arrivals
 from routing_rl.queueing.system import System
 from routing_rl.queueing.trace import Trace
@@ -91,15 +92,18 @@ class TraceSettings(TraceFormat, PoolSettings):
         return system, notes
 
 
-def system_settings(settings: Any) -> SystemSettings | TraceSettings:
-    if isinstance(settings, dict) and "path" in settings:
-        return checked(TraceSettings, settings, "system")
-    return checked(SystemSettings, settings, "system")
+def _schema(settings: Any) -> Any:
+    keys = settings if isinstance(settings, dict) else ()
+    return LogSettings if "server_column" in keys else TraceSettings if "path" in keys else SystemSettings
+
+
+def system_settings(settings: Any) -> SystemSettings | TraceSettings | LogSettings:
+    return checked(_schema(settings), settings, "system")
 
 
 def with_defaults(settings: dict[str, Any]) -> dict[str, Any]:
     """A stored run's `system`, with the settings that came after its release at their defaults."""
-    return asdict(TraceSettings() if "path" in settings else SystemSettings()) | settings
+    return asdict(_schema(settings)()) | settings
 
 
 def settings_of(system: System, train_share: float = 0.7) -> dict[str, Any]:
@@ -116,9 +120,7 @@ def settings_of(system: System, train_share: float = 0.7) -> dict[str, Any]:
 class Logging:
     """None of these changes what a run learns."""
 
-    evaluate_every: int | None = (
-        None  # rounds between curve points; None: each round if cheap, else ever fewer; 0: none
-    )
+    evaluate_every: int | None = None  # rounds between curve points; None: each if cheap, else ever fewer; 0: none
     checkpoint_seconds: float = 10.0
     tensorboard: bool = True
     diagnostics: bool | None = None  # check the paper's theory during and after training; None: for its own agents

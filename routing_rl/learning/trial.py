@@ -94,5 +94,5 @@ class Trial:
         gains = self.gains(self.best, costs)
         gain, error = float(gains.mean()), float(gains.std() / len(gains) ** 0.5)
         accept = gain >= 0 and (self.system.trace is None or float(gains[1::2].mean()) >= -WORTHWHILE)
-        self.best, self.last_gain = costs if accept else self.best, gain
+        self.best = costs if accept else self.best
         return number, Verdict(accept, accept and gain > max(2 * error, WORTHWHILE), lost=gain < -0.15)

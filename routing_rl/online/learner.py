@@ -103,7 +103,7 @@ class OnlineLearner:
             self.table, self.slopes = self.values.indices(self.speeds), self.values.price / self.speeds.capacities
 
     def _plan_probes(self, sends: np.ndarray, jobs: int) -> None:
-        """An unused server waits the longer for a job the more is known of it, unless it seems to have sped up."""
+        """The more is known of an unused server, the longer it waits for a job, unless it seems to have sped up."""
         self.unused = np.where(sends > self.probes, 0, self.unused + jobs)
         waited = self.unused >= np.minimum(10 * self.speeds.ended.sum(1) ** 2, 2 * MAX_BATCH) * max(len(sends) / 10, 1)
         promising = (self.speeds.evidence[:, 1] > 1.2) & (sends <= np.maximum(self.probes, 4))
@@ -115,7 +115,7 @@ class OnlineLearner:
         self.counts, self.paused = np.zeros_like(self.counts), True
 
     def resize(self, kept: np.ndarray, added: int) -> None:
-        """Keep the servers numbered `kept`, and add new ones after them. The speeds stay, and the values start again."""
+        """Keep the servers numbered `kept`, and add new ones after them. The speeds stay; the values start again."""
         fresh = OnlineLearner(len(kept) + added)
         for name in Speeds.arrays:
             getattr(fresh.speeds, name)[: len(kept)] = getattr(self.speeds, name)[kept]

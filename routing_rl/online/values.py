@@ -101,14 +101,14 @@ class Values:
 
         delta = gap (cost - average) + V(x + e_a) - V(x) - gap sum_n rate_n (V(x) - V(x - e_n)) = reward - slope . w
         """
-        steps, (rows, servers) = self._tables(speeds)[0], np.indices(states.shape, sparse=True)
+        steps, rows, servers = self._tables(speeds)[0], np.arange(len(states)), np.arange(states.shape[1])
         below, inside, top = np.maximum(states - 1, 0), np.minimum(states, steps.shape[1] - 1), steps.shape[1] - 1
         leaving = speeds.rates(np.arange(top + 1))[servers, inside] * gap
         base = priced_delays(speeds, int(states.max()) + 1, self.price)
-        reward = gap * costs + base[actions, states[rows[:, 0], actions]] - (leaving * base[servers, below]).sum(1)
+        reward = gap * costs + base[actions, states[rows, actions]] - (leaving * base[servers, below]).sum(1)
 
         each = leaving[..., None] * steps[servers, np.minimum(below, top)]
-        each[rows[:, 0], actions] -= steps[actions, inside[rows[:, 0], actions]]
+        each[rows, actions] -= steps[actions, inside[rows, actions]]
         totals = np.minimum(states.sum(1), len(TOTAL_STEPS) - 1)
         total = leaving.sum(1, keepdims=True) * TOTAL_STEPS[np.maximum(totals - 1, 0)] - TOTAL_STEPS[totals]
         slope, phi = (

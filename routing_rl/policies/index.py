@@ -34,6 +34,10 @@ class IndexPolicy(Policy):
         order = self.preference.to(states.device)
         return softmin(self.index(states.T.double())[order].T, self.temperature)[:, order.argsort()]
 
+    def typical_index(self, counts: Tensor) -> Tensor:
+        """`index`, with all else that the policy reads at a typical value."""
+        return self.index(counts)
+
     def route(self, decision: Decision) -> Tensor:
         entries = self.look_up(decision.queues)
         if self.temperature > 0:

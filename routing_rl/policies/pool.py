@@ -10,6 +10,7 @@ from routing_rl.policies.index import IndexPolicy
 from routing_rl.policies.linear import LinearPolicy
 from routing_rl.policies.policy import Policy, sample, softmin
 from routing_rl.queueing.simulator import Decision, Kernel
+from routing_rl.queueing.view import OWN, SIZE, WORK_AHEAD, WORK_LEFT
 
 POPULATION_TABLE = 4096  # past this count, the indices of a population go on in a straight line
 
@@ -55,8 +56,9 @@ class ViewPolicy(IndexPolicy):
     One that also reads the dispatcher's sends gives, as its `probabilities`, those just after a poll and a pause.
     """
 
-    def __init__(self, features: Features, temperature: float) -> None:
+    def __init__(self, features: Features, temperature: float, work_unit: float) -> None:
         super().__init__(self.count_index, features.structure.servers, temperature)
+        self.work_unit = work_unit
         view, self.features, self.stationary = features.structure.view, features, features.structure.counts_alone
         self.knows_sizes = self.needs_job_size = view.sizes
         self.needs_view = None if view.true_counts else view
@@ -67,6 +69,17 @@ class ViewPolicy(IndexPolicy):
     def count_index(self, counts: Tensor) -> Tensor:
         """`[servers, n]` for counts `[servers, n]`."""
         return self.indices(*self.features.view_of(counts.T)).T.double()
+
+    def typical_index(self, counts: Tensor) -> Tensor:
+        """For a job of the mean size behind such jobs; under polls, with its share of them the dispatcher's own."""
+        (seen, job), structure = self.features.view_of(counts.T), self.features.structure
+        if structure.view.sizes:
+            slots = counts.new_tensor(structure.slots)
+            job[:, SIZE], seen[:, WORK_LEFT] = self.work_unit, counts.T * self.work_unit
+            seen[:, WORK_AHEAD] = (counts.T + 1 - slots).clamp(min=0) / slots * self.work_unit
+        if structure.view.kind == "polled":
+            seen[:, OWN] = counts.T / structure.view.dispatchers
+        return self.indices(seen, job).T.double()
 
     def probabilities(self, queue_lengths: Tensor) -> Tensor:
         require(not self.knows_sizes, "This policy reads job sizes too, so counts alone give no probabilities.")
@@ -80,7 +93,7 @@ class ViewPolicy(IndexPolicy):
         return sample(softmin(indices, self.temperature).T, decision.random())
 
     def compiled_form(self, length: int) -> Kernel:
-        """Of the counts alone; a subclass that reads more has its own."""
+        """Of the counts alone. It is restated, since a policy that overrides `route` inherits no compiled form."""
         return super().compiled_form(length)
 
 
@@ -88,8 +101,8 @@ class PoolPolicy(ViewPolicy):
     """For per-server `weights` `[servers, terms]`."""
 
     def __init__(self, features: Features, weights: Tensor, temperature: float, work_unit: float) -> None:
-        super().__init__(features, temperature)
-        self.weights, self.work_unit = weights.clone(), work_unit
+        super().__init__(features, temperature, work_unit)
+        self.weights = weights.clone()
         bounded = (weights >= 0).all() and (weights[..., features.unbounded()] > 0).all()
         self.always_stable = features.structure.view.true_counts and bool(bounded)
 

@@ -79,7 +79,7 @@ class SharedNetworkPolicy(ViewPolicy):
 
     def __init__(self, network: IndexNetwork, temperature: float) -> None:
         self.value = copy.deepcopy(network).eval().requires_grad_(False)
-        super().__init__(network.features, temperature)
+        super().__init__(network.features, temperature, float(network.first.work_unit))
         self.always_stable = network.features.structure.view.true_counts
 
     def indices(self, seen: Tensor, job: Tensor) -> Tensor:

@@ -98,7 +98,8 @@ class Router:
         return None
 
 
-class Departures(NamedTuple):
+@dataclass(frozen=True)
+class Departures:
     """The jobs that ended in a run, in order, each `[batch, room]`; only the first `count` of a row are real."""
 
     response: Tensor

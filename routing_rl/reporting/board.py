@@ -9,8 +9,10 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
 from routing_rl.analysis.score import Score
+from routing_rl.reporting.indices import draw_indices
 from routing_rl.reporting.maps import draw_maps
-from routing_rl.runs.results import OPTIMAL, Results
+from routing_rl.reporting.paid import best_rule, paid_so_far
+from routing_rl.runs.results import LOGGED, OPTIMAL, Results
 
 # The HParams tab shows the first run's keys only, so every agent writes the same ones.
 HPARAM_METRICS = ("final/average_cost", "final/ratio_to_optimum", "final/ratio_to_jsq", "final/train_seconds")
@@ -23,9 +25,11 @@ class Board:
     def __init__(self, folder: Path) -> None:
         self.writer, self.baselines = SummaryWriter(str(folder)), dict[str, float]()
 
-    def compare_with(self, scores: Mapping[str, Score], knows_sizes: bool) -> None:
+    def compare_with(self, scores: Mapping[str, Score], knows_sizes: bool, pays: bool) -> None:
         rules = [
-            score.best_cost for name, score in scores.items() if name != OPTIMAL and score.knows_sizes <= knows_sizes
+            score.best_cost
+            for name, score in scores.items()
+            if name not in (OPTIMAL, LOGGED) and score.knows_sizes <= knows_sizes
         ]
         named = {
             name.removesuffix("_first"): scores[name].best_cost
@@ -35,6 +39,7 @@ class Board:
         costs = named | {"best_rule": min(rules, default=math.inf)}
         self.baselines = {f"baselines/{name}": cost for name, cost in costs.items() if math.isfinite(cost)}
         charts = {"cost by events": ["Multiline", ["cost/by_events", "baselines/.*"]]}
+        charts |= {"paid while learning, by jobs": ["Multiline", ["paid/.*"]]} if pays else {}
         self.writer.add_custom_scalars({"beside the baselines": charts})
 
     def log_round(self, entry: Mapping[str, Any]) -> None:
@@ -54,6 +59,12 @@ class Board:
     def log_results(self, results: Results, hparams: dict[str, Any], summary: str) -> None:
         if results.maps:
             self.writer.add_image("routing/decisions", np.array(draw_maps(results.maps)), dataformats="HWC")
+        if results.indices:
+            picture = draw_indices(results.agent, results.indices)
+            self.writer.add_image("routing/indices", np.array(picture), dataformats="HWC")
+        for tag, name in {"learner": results.agent, "best_rule": best_rule(results), OPTIMAL: OPTIMAL}.items():
+            for jobs, paid in paid_so_far(results.paid.get(name or "", ())):
+                self.writer.add_scalar(f"paid/{tag}", paid, jobs)
         self.writer.add_text("summary", "\n".join("    " + line for line in summary.splitlines()))
         cost, references = results.own.best_cost, (results.optimum, results.jsq and results.jsq.best_cost)
         ratios = [cost / reference if reference else math.nan for reference in references]

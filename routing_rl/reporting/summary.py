@@ -8,9 +8,11 @@ import numpy as np
 from routing_rl.analysis.intervals import Interval, is_known
 from routing_rl.analysis.score import Score
 from routing_rl.queueing.system import System
+from routing_rl.reporting.fit import check_line, pool_table
+from routing_rl.reporting.paid import paid_table
 from routing_rl.reporting.tables import MISSING, WIDTH, Table, number, printable, ratio, span
-from routing_rl.reporting.verdict import LOGGED, verdict
-from routing_rl.runs.results import OPTIMAL, Results
+from routing_rl.reporting.verdict import change, verdict
+from routing_rl.runs.results import LOGGED, OPTIMAL, Results
 
 MAX_SHARES = 12
 PLAUSIBLE_LOADS = (0.05, 2)
@@ -98,6 +100,9 @@ def remarks(results: Results) -> list[str]:
         lines.append(
             f"{results.agent} loses to {', '.join(name + ' *' * scores[name].knows_sizes for name in better)}."
         )
+    if LOGGED in scores and own.stable:
+        mean, tail = (change(own, scores[LOGGED], measure) for measure in ("response", "p99"))
+        lines.append(f"{results.agent} on the fitted pool against what was logged: mean response {mean}; p99 {tail}.")
     if results.stop_reason in ("train.max_events", "train.max_seconds"):
         lines.append(f"Training stopped at {results.stop_reason} before it had converged; resume with a higher one.")
     starred = any(score.knows_sizes for score in scores.values())
@@ -140,4 +145,6 @@ def cautions(system: System) -> list[str]:
 def summary(results: Results, system: System) -> str:
     lines = [textwrap.fill(printable(line), WIDTH) for line in (*remarks(results), *results.cautions)]
     last = printable(verdict(results, with_cost=not results.cost_is_response))
-    return "\n".join([score_table(results, system).text(), "", *lines, last])
+    before = [pool_table(results.fit).text(), textwrap.fill(check_line(results.fit), WIDTH), ""] if results.fit else []
+    before += [paid_table(results).text(), "", "The final policy"] if results.paid else []
+    return "\n".join([*before, score_table(results, system).text(), "", *lines, last])

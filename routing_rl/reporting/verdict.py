@@ -2,10 +2,9 @@
 
 from routing_rl.analysis.intervals import is_known
 from routing_rl.analysis.score import Score
-from routing_rl.runs.results import OPTIMAL, Results
+from routing_rl.runs.results import LOGGED, OPTIMAL, Results
 
 MEASURES = {"cost": "average_cost", "response": "mean_response_time", "p99": "p99_response_time"}
-LOGGED = "logged"  # the row of what a log recorded, which is no rule
 
 
 def rivals(results: Results) -> dict[str, Score]:

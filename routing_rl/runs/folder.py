@@ -10,6 +10,8 @@ from typing import Any
 from routing_rl.errors import InputError, require
 from routing_rl.runs import files
 
+BALANCER_FILES = {"haproxy": "haproxy.cfg", "nginx": "nginx.conf", "envoy": "envoy.yaml"}
+
 
 class RunFolder:
     """`metrics` exists once the run has finished, and then describes the policy in `checkpoint`."""
@@ -24,12 +26,16 @@ class RunFolder:
         self.diagnostics = self.path / "diagnostics"
         self.linear_export = self.path / "policy.json"
         self.network_export = self.path / "policy.pt2"
+        self.balancer_exports = {kind: self.path / name for kind, name in BALANCER_FILES.items()}
+        self.fitted_pool = self.path / "pool.pt"
 
     def holds_run(self) -> bool:
         return any(path.exists() for path in (self.config, self.checkpoint, self.metrics))
 
     def exports(self) -> list[Path]:
-        return [path for path in (self.linear_export, self.network_export) if path.exists()]
+        return [
+            path for path in (self.linear_export, self.network_export, *self.balancer_exports.values()) if path.exists()
+        ]
 
     def event_files(self) -> list[Path]:
         return [*self.path.glob("events.out.tfevents.*"), *self.path.glob("baseline_*/events.out.tfevents.*")]
@@ -48,7 +54,8 @@ class RunFolder:
                     f"{self.path} already holds a run: choose another folder, go on with resume={self.path}, "
                     "or replace it with overwrite=true.",
                 )
-                for path in (self.metrics, self.earlier_metrics, self.checkpoint, *self.exports(), *self.event_files()):
+                stored = (self.metrics, self.earlier_metrics, self.checkpoint, self.fitted_pool)
+                for path in (*stored, *self.exports(), *self.event_files()):
                     path.unlink(missing_ok=True)
                 for path in (*self.diagnostics.glob("diagnostics.*"), *self.diagnostics.glob("events.out.tfevents.*")):
                     path.unlink()

@@ -8,7 +8,7 @@ from typing import Any
 from routing_rl.analysis.intervals import is_known, withheld
 from routing_rl.analysis.score import Score
 
-OPTIMAL = "optimal"
+OPTIMAL, LOGGED = "optimal", "logged"  # rows that are no rules: the solver's policy, and what a log recorded
 ALWAYS_WRITTEN = ("exact_cost",)
 
 
@@ -41,6 +41,10 @@ class Results:
     curve: list[CurvePoint] = field(default_factory=list, repr=False)
     maps: dict[str, Any] = field(default_factory=dict, repr=False)
     cautions: list[str] = field(default_factory=list)  # those of the notes that stand beside the table
+    fit: dict[str, Any] | None = field(default=None, repr=False)  # of a pool to a log, and its check
+    indices: dict[str, Any] | None = field(default=None, repr=False)  # of a policy that gives each server one
+    # For a learner on one trajectory and the rules, after each round: the jobs, cost, time and jobs' time so far.
+    paid: dict[str, list[list[float]]] = field(default_factory=dict, repr=False)
     cost_is_response: bool = False  # the cost ranks policies as their mean or p99 response does
 
     @property

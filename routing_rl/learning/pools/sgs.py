@@ -135,12 +135,7 @@ class PoolSemiGradient(LinearUpdater):
 
     def end_round(self) -> dict[str, float]:
         error = math.sqrt(sum(self.td_errors) / max(len(self.td_errors), 1))
-        return {
-            "td_error": error,
-            "temperature": float(self.value.temperature),
-            "share": self.share,
-            "scale": self.scale,
-        }
+        return {"td_error": error, "temperature": float(self.value.temperature)}
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {

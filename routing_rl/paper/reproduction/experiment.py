@@ -9,6 +9,7 @@ import torch
 
 from routing_rl.analysis.optimal import solve_optimal
 from routing_rl.errors import require_between
+from routing_rl.learning.learner import Learner
 from routing_rl.learning.nns import NNS
 from routing_rl.learning.sgs import SGS
 from routing_rl.paper.agents import PaperNNS, PaperSGS
@@ -42,7 +43,7 @@ def run_experiment(settings: Reproduction, say: Callable[[str], None]) -> dict[s
     )
     samples, evaluation_steps, start_count = (200, 20_000, 100) if quick else (10_000, 1_000_000, 1000)
     simulated, discount = replace(SYSTEM, time_step=settings.time_step), PaperSettings.discount
-    learners = [
+    learners: list[Learner] = [
         PaperSGS(steps=sgs_steps, round_steps=round_steps, runs=seeds),
         PaperNNS(steps=nns_steps, round_steps=round_steps, runs=seeds),
         SGS(anneal_rounds=1) if quick else SGS(),

@@ -108,7 +108,7 @@ def build(basic: bool) -> Any:
         all_parameters, memories = policy
         arrivals, all_draws, given = inputs
         progress, all_steps, all_departures, all_found, views, moments = outputs
-        model = local(models[digest * 0])
+        model: Any = local(models[digest * 0])  # type: ignore[call-arg]
         status = DONE
         polled, partial = not basic and model.polled > 0, not basic and model.rows > OWN
         for b in range(len(replicas)):

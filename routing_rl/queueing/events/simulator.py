@@ -145,7 +145,7 @@ class EventSimulator(Simulator):
         outputs = self._outputs(steps, steps + 1 if self.record else int(stepwise))
         progress, results, log, found, views, moments = outputs
         own_cost = built_in_form(self.cost) is None
-        before = (self.state.servers["count"].copy(), self.state.replicas["now"].copy()) if own_cost else ()
+        held, start = self.state.servers["count"].copy(), self.state.replicas["now"].copy()
         self._loop((arrivals, draws, given), outputs, 0 if stepwise else steps)
         for step in range(steps if stepwise else 0):
             ready = (torch.from_numpy(draws[:, step, k]).repeat(self.batch // len(draws)) for k in (0, 1))
@@ -156,15 +156,15 @@ class EventSimulator(Simulator):
         def tensor(array: np.ndarray) -> Tensor:
             return torch.from_numpy(array).to(self.device)
 
-        costs = own_costs.integrate(self.cost, *before, results, log, ended) if own_cost else tensor(results["cost"])
+        costs = (
+            own_costs.integrate(self.cost, held, start, results, log, ended) if own_cost else tensor(results["cost"])
+        )
         counts = views[:, :, COUNT] if self.record else np.zeros((self.batch, 0, self.system.servers))
         queues = tensor(counts).permute(2, 1, 0).to(torch.int32, memory_format=torch.contiguous_format)
-        departures = Departures(
-            *(tensor(log[name]) for name in ("response", "server", "step", "number", "time")), tensor(ended)
-        )
-        seen = (tensor(views), tensor(moments)) if self.record else (None, None)
+        departures = Departures(count=tensor(ended), **{name: tensor(log[name]) for name in log.dtype.names or ()})
+        seen, jobs = (tensor(views), tensor(moments)) if self.record else (None, None)
         actions, elapsed = tensor(results["action"]).T, tensor(results["elapsed"]).T
-        experience = Experience(queues, actions, costs.to(self.device).T, elapsed, *seen, departures)
+        experience = Experience(queues, actions, costs.to(self.device).T, elapsed, seen, jobs, departures)
         return Rollout(experience, lambda: tensor(results["job_time"]).T, None, lambda: tensor(found).T)
 
     def _loop(self, inputs: tuple[np.ndarray, ...], outputs: tuple[np.ndarray, ...], last: int) -> None:

@@ -49,7 +49,7 @@ class State(NamedTuple):
         return self._replace(jobs=np.concatenate([self.jobs, np.zeros_like(self.jobs)], 1))
 
     def copy_first(self, replicas: int) -> None:
-        for array in self:
+        for array in (self.replicas, self.servers, self.jobs, self.tallies):
             array.reshape(-1, replicas, *array.shape[1:])[1:] = array[:replicas]
 
     def to_tensors(self) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""A stored run as the configuration of HAProxy, nginx or Envoy."""

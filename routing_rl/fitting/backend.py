@@ -1,0 +1,133 @@
+"""One backend's slots and slowdown, from when its requests came and went.
+
+Each guess at them turns the durations into work. The right one leaves work that has nothing to do with how busy the
+backend was, and so is the likeliest under a distribution of work of any shape.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import minimize_scalar
+
+from routing_rl.queueing.servers import pace
+
+SLOWDOWNS, MAX_SLOWDOWN = (0.0, 0.03, 0.15, 1.0), 4.0
+EVIDENCE = 8.0  # in log likelihood, for a slowdown, for cores, and for calling a backend full
+SWAPPED, STRAY = 0.3, 1e-3  # the chances of a request that ends before its turn: just behind another, and otherwise
+
+
+@dataclass(frozen=True)
+class Service:
+    slots: int
+    cores: int
+    slowdown: float
+
+
+class History:
+    """A backend's requests in order of arrival. `arrived` and `left` are places in the order of all its events."""
+
+    def __init__(self, starts: np.ndarray, ends: np.ndarray, resolution: float) -> None:
+        self.starts, self.ends, self.resolution = starts, ends, resolution
+        times = np.concatenate([ends, starts])
+        order = times.argsort(kind="stable")
+        self.left, self.arrived = np.split(order.argsort(), 2)
+        self.spans, self.counts = np.diff(times[order]), np.where(order < len(ends), -1, 1).cumsum()
+        self.departures, self.peak = np.sort(self.left), int(self.counts.max())
+        close = np.diff(starts, prepend=-math.inf) < 3 * resolution
+        self.out_of_turn = np.log(np.where(close, SWAPPED, STRAY) / (ends - starts).mean())
+
+    def began(self, slots: int) -> np.ndarray:
+        """First come, first served: request k has a slot once k - slots + 1 have left."""
+        return np.maximum(self.arrived, np.pad(self.departures, (min(slots, self.peak), 0))[: len(self.arrived)])
+
+    def inflow(self, first: int) -> np.ndarray:
+        """The arrivals per second at each count, from request `first` on."""
+        events = slice(self.arrived[first], -1)
+        counts, arrives = self.counts[events], np.diff(self.counts)[events.start :] > 0
+        time = np.bincount(counts, self.spans[events.start :], self.peak + 1)
+        return np.bincount(counts, arrives, self.peak + 1) / np.maximum(time, 1e-300)
+
+    def paces(self, service: Service) -> np.ndarray:
+        """After each event."""
+        return pace(np.minimum(np.arange(self.peak + 1), service.slots), service.cores, service.slowdown)[self.counts]
+
+    def clock(self, service: Service) -> np.ndarray:
+        """At each event, the service that a job would have had by then, in seconds of a job that is alone."""
+        return np.concatenate([[0], (self.spans / self.paces(service)[:-1]).cumsum()])
+
+    def work(self, service: Service) -> np.ndarray:
+        """In those seconds; 0 or less for a request that ended before its turn."""
+        clock = self.clock(service)
+        return clock[self.left] - clock[self.began(service.slots)]
+
+    def likelihood(self, service: Service) -> float:
+        work = self.work(service)
+        served = work > 0
+        slowed = np.log(self.paces(service)[self.left[served] - 1]).sum() if service.slowdown else 0
+        return _own_likelihood(work[served], self.resolution) - slowed + self.out_of_turn[~served].sum()
+
+
+def _own_likelihood(work: np.ndarray, resolution: float) -> float:
+    """Under a kernel estimate of their density, on a scale that is logarithmic above the log's resolution."""
+    if len(work) < 2:
+        return 0.0
+    unit = max(resolution, 0.02 * work.mean())
+    points = np.arcsinh(work / unit)
+    step = max(points.std() * len(points) ** -0.2 / 8, 5e-4)
+    cells, shares = np.divmod(points / step, 1)
+    cells, size = cells.astype(np.int64), int(cells.max()) + 16
+    mass = np.bincount(cells, 1 - shares, size) + np.bincount(cells + 1, shares, size)
+    density = gaussian_filter1d(mass, 3) / (len(points) * step)
+    return float(mass @ np.log(density + 1e-300) - np.log(work**2 + unit**2).sum() / 2)
+
+
+def fit_service(history: History, slots: int | None, cores: int | None, slowdown: float | None) -> tuple[Service, bool]:
+    """The likeliest with what is given, and whether requests were seen to wait for a slot. A backend that never
+    filled up gets as many slots as it was seen to use."""
+    likelihood, peak = cache(history.likelihood), history.peak
+
+    def merit(service: Service) -> float:
+        extras = (service.slowdown > 0 and slowdown is None) + (service.cores > 1 and cores is None)
+        return likelihood(service) - EVIDENCE * extras - 0.01 * (service.slots < peak)
+
+    def best_count(service: Service, name: str) -> Service:
+        step = max(getattr(service, name) // 6, 1)
+        while step:
+            near = (min(max(getattr(service, name) + change, 1), peak) for change in (0, -step, step))
+            best = max((replace(service, **{name: count}) for count in near), key=merit)
+            service, step = best, step if best != service else step // 2
+        return service
+
+    def best_slowdown(service: Service) -> Service:
+        found = minimize_scalar(
+            lambda power: -likelihood(replace(service, slowdown=math.exp(power))),
+            bounds=(math.log(service.slowdown / 6), math.log(min(service.slowdown * 6, MAX_SLOWDOWN))),
+            options={"xatol": 0.01},
+        )
+        return max(service, replace(service, slowdown=float(f"{math.exp(found.x):.3g}")), key=merit)
+
+    def refined(service: Service, fixed_slots: bool) -> Service:
+        for _ in range(2):
+            service = service if fixed_slots else best_count(service, "slots")
+            if service.slowdown > 0:
+                service = service if cores else best_count(service, "cores")
+                service = service if slowdown is not None else best_slowdown(service)
+        return service
+
+    counts = np.unique(np.geomspace(1, peak, math.ceil(4 * math.log(peak)) + 1).round().astype(int)).tolist()
+    finalists = []
+    for guess in SLOWDOWNS if slowdown is None else (slowdown,):
+        service = max((Service(count, cores or 1, guess) for count in ([slots] if slots else counts)), key=merit)
+        finalists.append(refined(service, slots is not None))
+    if cores is None and slowdown != 0:  # a pool of threads on a few cores
+        threads = [Service(slots or peak, count, slowdown or 1.0) for count in counts[1::2]]
+        finalists += [refined(max(threads, key=merit), slots is not None)] if threads else []
+    best = max(finalists, key=merit)
+    if best.slots <= best.cores and slowdown is None:
+        best = replace(best, cores=cores or 1, slowdown=0.0)
+    if slots is not None or best.slots >= peak:
+        return best, slots is not None
+    return best, likelihood(best) - likelihood(refined(replace(best, slots=peak), True)) > EVIDENCE

@@ -1,0 +1,86 @@
+"""The check of a fit: the logged routing, replayed on the fitted pool for the requests that it was not fitted on.
+
+Each request's own work would give back its duration under almost any model, so work is drawn from the fitted part.
+The balancer reacted to the real durations, so each request is replayed from the state in which it found its backend.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from routing_rl.analysis.intervals import interval, merged
+from routing_rl.fitting.pool import FEW, FittedPool
+
+REPLAYS = 60_000
+EFFORT = 5e8  # steps of all replays together
+MEAN_TOLERANCE, TAIL_TOLERANCE = 0.15, 0.3
+TAIL_REQUESTS = 1_000  # under which a p99 is not judged
+
+
+@dataclass(frozen=True)
+class Comparison:
+    what: str
+    logged: float
+    predicted: float
+    poor: bool
+
+    def __str__(self) -> str:
+        return f"{self.what} is {self.logged:.4g} s in the log and {self.predicted:.4g} s predicted"
+
+
+def _replayed(pool: FittedPool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Requests in order, their predicted durations, and whether each found its backend busier than usual."""
+    from routing_rl.fitting.forecast import forecast
+
+    found, jobs = np.zeros(len(pool.times)), len(pool.times) - pool.fitted
+    steps = np.zeros(len(pool.times))
+    for own, history, backend in zip(pool.members, pool.histories, pool.backends, strict=True):
+        found[own] = counts = history.counts[history.arrived]
+        steps[own] = counts * np.minimum(counts, backend.service.slots)
+    count = int(np.clip(EFFORT / steps[pool.fitted :].mean(), 200, REPLAYS))
+    count = count if count < jobs else count // jobs * jobs
+    requests, works = pool.fitted + np.arange(count) * jobs // count, np.sort(pool.work[: pool.fitted])
+    predicted, busy = np.zeros(count), np.zeros(count, bool)
+    for n, (own, history, backend) in enumerate(zip(pool.members, pool.histories, pool.backends, strict=True)):
+        service, here = backend.service, pool.log.servers[requests] == n
+        if not here.any():
+            continue
+        clock, out = history.clock(service), np.zeros(here.sum())
+        logged = (history.starts, history.ends, clock[history.arrived], clock[history.began(service.slots)])
+        inflow = history.inflow(int(own.searchsorted(pool.fitted)))
+        model = (backend.rate, service.slots, service.cores, float(service.slowdown))
+        room = np.zeros(len(own), np.int64), np.zeros(len(own))
+        forecast((*logged, inflow), own.searchsorted(requests[here]), works, model, *room, out)
+        predicted[here], busy[here] = out, found[requests[here]] > np.median(found[own])
+    return requests, predicted, busy
+
+
+def _means(what: str, logged: np.ndarray, predicted: np.ndarray, tolerance: float = MEAN_TOLERANCE) -> Comparison:
+    """Poor if they differ by more than the tolerance, and by more than chance would make them."""
+    gap, (low, high) = abs(predicted.mean() - logged.mean()), interval(merged(predicted - logged, 20))
+    poor = gap > tolerance * logged.mean() and gap > 0.75 * (high - low)
+    return Comparison(what, float(logged.mean()), float(predicted.mean()), bool(poor))
+
+
+def check_fit(pool: FittedPool) -> list[Comparison]:
+    """The mean and the p99 first. A pool that takes waiting for work can get both right, so the means of quiet and
+    busy moments and of each backend follow."""
+    requests, predicted, busy = _replayed(pool)
+    logged, servers = pool.log.durations[requests], pool.log.servers[requests]
+    tails, repeats = np.quantile([logged, predicted], 0.99, axis=1).tolist(), len(requests) / len(set(requests))
+    above = _means("", 1.0 * (logged > min(tails)), 1.0 * (predicted > min(tails)), 0)
+    off = abs(tails[1] - tails[0]) > TAIL_TOLERANCE * tails[0] and len(requests) >= TAIL_REQUESTS * repeats
+    found = [_means("the mean", logged, predicted), Comparison("p99", *tails, poor=off and above.poor)]
+    parts = {"the mean at quiet moments": ~busy, "the mean at busy moments": busy}
+    parts |= {f"the mean at {backend.name}": servers == n for n, backend in enumerate(pool.backends)}
+    return found + [
+        _means(what, logged[part], predicted[part], 1.5 * MEAN_TOLERANCE)
+        for what, part in parts.items()
+        if part.sum() >= FEW * repeats
+    ]
+
+
+def objections(comparisons: list[Comparison]) -> list[str]:
+    poor = [str(comparison) for comparison in comparisons if comparison.poor]
+    listed = "; ".join(poor[:4]) + f"; and {len(poor) - 4} more" * (len(poor) > 4)
+    return [f"The fit is poor, so do not rely on these figures. On the held-out requests {listed}."] * bool(poor)

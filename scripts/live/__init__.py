@@ -1,0 +1,1 @@
+"""Real balancers on loopback, with sleeping backends behind them."""

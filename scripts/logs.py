@@ -1,0 +1,48 @@
+"""Access logs of known pools, made by the simulator."""
+
+import random
+from pathlib import Path
+
+import numpy as np
+
+import routing_rl as rl
+from routing_rl.experiment.agents import RULES
+from routing_rl.policies.policy import Policy
+from routing_rl.queueing.events.simulator import EventSimulator
+from routing_rl.queueing.system import System
+from routing_rl.queueing.work import Work
+from routing_rl.randomness import stream
+from scripts.pools import at_load, random_servers
+
+STOCK_RULES = ("jsq_random", "haproxy_leastconn", "weighted_round_robin", "nginx_random_two")
+
+
+def logged_pool(number: int) -> tuple[System, Policy]:
+    """2 to 8 servers, some with slots, at load 0.5 to 0.85; and the rule that its log is written under."""
+    draw = random.Random(f"logged {number}")
+    while max((servers := random_servers(draw, draw.randint(2, 4), 2, (1, 2, 4, 8, 16)))["slots"]) == 1:
+        pass
+    work = draw.choice((Work(), Work("lognormal", cv=1.5), Work("erlang")))
+    system = at_load(draw.uniform(0.5, 0.85), work=work, **servers)
+    return system, RULES[STOCK_RULES[number % len(STOCK_RULES)]].policy(system)
+
+
+def simulated_log(system: System, policy: Policy, jobs: int, seed: int = 0) -> tuple[np.ndarray, ...]:
+    """Each request's start, server and duration."""
+    simulator = EventSimulator(system, rl.LinearCost(), 1, stream(seed, "log"), record=False)
+    starts, servers, durations = np.zeros(jobs), np.zeros(jobs, int), np.zeros(jobs)
+    for block in [*simulator.blocks(jobs), 0]:
+        ended = (simulator.run(policy, block) if block else simulator.drain()).experience.departures
+        assert ended is not None
+        number, server, time, response = (
+            part[ended.real].numpy() for part in (ended.number, ended.server, ended.time, ended.response)
+        )
+        starts[number], servers[number], durations[number] = time - response, server, response
+    return starts, servers, durations
+
+
+def write_log(path: Path, starts: np.ndarray, servers: np.ndarray, durations: np.ndarray, digits: int = 6) -> Path:
+    rows = zip(starts.clip(min=0).tolist(), servers.tolist(), durations.tolist(), strict=True)
+    lines = (f"{start:.{digits}f},web{server},{duration:.{digits}f}\n" for start, server, duration in rows)
+    path.write_text("time_s,backend,duration_s\n" + "".join(lines))
+    return path
