@@ -6,6 +6,9 @@ defaults:
 
 hydra:
   output_subdir: null
+  callbacks:
+    watch:
+      _target_: routing_rl.cli.watch.Watch
   job:
     chdir: false
   run:

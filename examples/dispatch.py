@@ -6,15 +6,56 @@ import random
 import sys
 
 
-def route(policy: dict, queue_lengths: list[int]) -> int:
-    marginal = [
-        sum(w * ((x + 1) ** p - x**p) for w, p in zip(weights, policy["exponents"], strict=True))
-        for weights, x in zip(policy["weights"], queue_lengths, strict=True)
-    ]
-    least, temperature = min(marginal), policy["temperature"]
+def count_terms(count: float, slots: float, exponents: list[float]) -> list[float]:
+    busy, waiting = min(count / slots, 1), max(count + 1 - slots, 0)
+    return [1, busy, busy**4, *(waiting**exponent for exponent in exponents)]
+
+
+def terms(policy: dict, n: int, count: int, seen: dict) -> list[float]:
+    """In the order of policy["terms"]. What `seen` leaves out is 0."""
+    view, slots, exponents = policy["view"], policy["slots"][n], policy["exponents"]
+    names = ("own", "sent", "recent", "work_left", "work_ahead")
+    own, sent, recent, work_left, ahead = (seen[name][n] if name in seen else 0 for name in names)
+    found = count_terms(count, slots / view["dispatchers"] if view["kind"] == "own" else slots, exponents)
+    if view["kind"] == "polled":
+        found = [share * term for share in (1 - seen.get("age", 0), seen.get("age", 0)) for term in found]
+        found += count_terms(own, slots / view["dispatchers"], exponents)
+    if "recent" in policy["terms"]:
+        found += [sent, recent]
+    if view["sizes"]:
+        u, z, ahead = (work / policy["work_unit"] for work in (work_left / slots, seen.get("size", 0), ahead))
+        found += [
+            u,
+            z,
+            u * z,
+            z * z,
+            z * u**0.5,
+            z / (1 + u),
+            z / (1 + u / 8),
+            z**0.5,
+            ahead,
+            z * min(count / slots, 1),
+        ]
+    return found
+
+
+def index(policy: dict, n: int, count: int, seen: dict) -> float:
+    if policy["kind"] == "table":
+        inside = min(count, len(policy["indices"][n]) - 1)
+        return policy["indices"][n][inside] + (count - inside) * policy["slopes"][n]
+    steps = [(count + 1) ** exponent - count**exponent for exponent in policy["exponents"]]
+    found = steps if policy["kind"] == "linear" else terms(policy, n, count, seen)
+    return sum(weight * term for weight, term in zip(policy["weights"][n], found, strict=True))
+
+
+def route(policy: dict, queue_lengths: list[int], **seen: object) -> int:
+    """`seen` is the rest of the view: lists own, sent, recent, work_left and work_ahead, and numbers size and age."""
+    servers = range(len(policy.get("weights") or policy["indices"]))
+    indices = [index(policy, n, count, seen) for n, count in zip(servers, queue_lengths, strict=True)]
+    least, temperature = min(indices), policy["temperature"]
     if temperature == 0:
-        return marginal.index(least)
-    return random.choices(range(len(marginal)), [math.exp((least - value) / temperature) for value in marginal])[0]
+        return indices.index(least)
+    return random.choices(servers, [math.exp((least - value) / temperature) for value in indices])[0]
 
 
 if __name__ == "__main__":

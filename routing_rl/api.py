@@ -101,7 +101,7 @@ def report(runs: str | Path) -> Path:
     """Compare the runs below a folder, as the compare command does, and return the path of the page."""
     from routing_rl.comparison.report import write_report
 
-    return write_report(Path(runs))[0]
+    return write_report(Path(runs).expanduser())[0]
 
 
 def read_trace(path: str | Path, **settings: Any) -> Trace:

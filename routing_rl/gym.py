@@ -19,22 +19,15 @@ from routing_rl.queueing.costs import Cost, check_cost, named_cost, tail_quantil
 from routing_rl.queueing.engines import simulate
 from routing_rl.queueing.simulator import Decision, Router
 from routing_rl.queueing.system import System
-from routing_rl.queueing.view import AGE, OWN, RECENT, SENT, SIZE, WORK_AHEAD, WORK_LEFT, View
+from routing_rl.queueing.view import View
 from routing_rl.randomness import stream
 from routing_rl.values import plain
 
 __all__ = ["ActionPolicy", "RoutingEnv", "RoutingVectorEnv"]
 
 
-def _layout(view: View) -> tuple[list[int], list[int]]:
-    """What follows the counts in an observation: rows with a number per server, then single numbers."""
-    polled = view.kind == "polled"
-    rows = [WORK_LEFT, WORK_AHEAD] * view.sizes + [OWN, SENT] * polled + [RECENT] * (not view.true_counts)
-    return rows, [SIZE] * view.sizes + [AGE] * polled
-
-
 def _observe(decision: Decision, view: View) -> np.ndarray:
-    parts, (rows, fields) = [decision.queues.float()], _layout(view)
+    parts, (rows, fields) = [decision.queues.float()], view.beyond_counts
     if rows and decision.seen is not None and decision.job is not None:
         parts += [decision.seen[rows].flatten(0, 1).float(), decision.job[fields].float()]
     return torch.cat(parts).T.contiguous().cpu().numpy()
@@ -50,7 +43,7 @@ class _Batch(Router):
             tail_quantile(self.cost) is None, "A quantile is no sum of rewards: choose another cost, such as linear."
         )
         check_cost(self.cost, system.servers)
-        rows, fields = _layout(system.view)
+        rows, fields = system.view.beyond_counts
         shape = ((1 + len(rows)) * system.servers + len(fields),)
         self.observation_space = gymnasium.spaces.Box(0, 2.0**100 if system.view.sizes else 2**31, shape, np.float32)
         self.action_space: gymnasium.spaces.Discrete = gymnasium.spaces.Discrete(system.servers)
@@ -143,7 +136,7 @@ class ActionPolicy(Policy):
 
     def __init__(self, act: Callable[[np.ndarray], Any], servers: int, view: View | None = None) -> None:
         self.act, self.servers, self.view = act, servers, view or View()
-        self.stationary = not _layout(self.view)[0]
+        self.stationary = not self.view.beyond_counts[0]
         self.knows_sizes = self.needs_job_size = self.view.sizes
         self.needs_view = None if self.view.true_counts else self.view
 

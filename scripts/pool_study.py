@@ -24,7 +24,7 @@ from scripts.cases import THREE, train
 from scripts.journal import Journal
 from scripts.pools import POOLS, any_pool, shipped, solvable_pool
 
-DAY_NIGHT = Path(__file__).parents[1] / "tests/inputs/day_night.csv"
+DAY_NIGHT = "example:day_night"
 MEASURES = {"linear": ("response", "mean_response_time"), "tail": ("p99", "p99_response_time")}
 Cases = dict[str, Callable[[], System]]
 

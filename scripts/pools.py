@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from omegaconf import OmegaConf
 
-from routing_rl.cli.app import CONF
+from routing_rl.cli.config_folders import CONF
 from routing_rl.experiment.instantiation import checked
 from routing_rl.experiment.settings import SystemSettings
 from routing_rl.queueing.arrivals import Arrivals

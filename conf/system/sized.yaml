@@ -1,8 +1,9 @@
 defaults:
-  - heavy
+  - paper
   - _self_
 
 name: sized
+arrival_rate: 6.4
 work:
   kind: lognormal
   cv: 2.0

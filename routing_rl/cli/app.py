@@ -1,63 +1,31 @@
 """Starts a command under Hydra, and turns what a user can mend into one line and an exit status."""
 
-import hashlib
 import os
 import re
 import sys
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from routing_rl.cli.arguments import is_sweep, prepare, run_name
+from routing_rl.cli.config_folders import CONF, OwnConfigsFirst, require_none_hidden
+from routing_rl.cli.watch import Watch
 from routing_rl.errors import RoutingError
-
-PACKAGE = Path(__file__).parent.parent
-CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
-TEXT_KEYS = re.compile(
-    r"(runs?|resume|out|system\.(path|\w+_column|delimiter)|hydra\.(run|sweep)\.dir)=(.+)", re.DOTALL
-)
-UNNAMED = re.compile(r"hydra[./]|(overwrite|trust|threads)=")
-MAX_NAME = 100
-
-
-class Reported(RoutingError):
-    """A job of a sweep has failed, and has said why."""
-
-
-def run_name(overrides: Sequence[str]) -> str:
-    """A readable folder name that needs no quoting; a digest keeps it unique if characters had to go."""
-    parts = [override.lstrip("+") for override in overrides if not UNNAMED.match(override.lstrip("+"))]
-    exact = "_".join(parts).replace("=", "-") or "defaults"
-    name = re.sub(r"[^A-Za-z0-9_.-]+", "-", "_".join(re.sub(r"=.*/", "=", part) for part in parts)).strip("-.")
-    if (name := name or "defaults") == exact and len(name) <= MAX_NAME:
-        return name
-    return f"{name[:MAX_NAME]}_{hashlib.sha256(exact.encode(errors='replace')).hexdigest()[:6]}"
-
+from routing_rl.signals import interruptible
 
 # On import, because a launcher's worker names its folder before it calls the job.
 OmegaConf.register_new_resolver("run_name", run_name, replace=True)
 
 
-def prepare(arguments: list[str]) -> list[str]:
-    """Quote paths and column names, which Hydra's grammar would trip over, and let overrides name any key of a stored
-    run, whose groups need not be the default ones. The schemas still refuse unknown keys."""
-    sweep = "-m" in arguments or "--multirun" in arguments
-    stored = any(re.match(r"(run|resume)=", argument) for argument in arguments)
-    prepared = []
-    for argument in arguments:
-        if match := TEXT_KEYS.fullmatch(argument):
-            key, text = argument.split("=", 1)
-            if text != "null" and text[0] not in "'\"" and not (sweep and "," in text and not match[3]):
-                escaped = re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), text)
-                argument = f"{key}='{escaped}'"
-        prepared.append("++" + argument if stored and re.match(r"(system|agent|cost)\.", argument) else argument)
-    return prepared
+class Reported(RoutingError):
+    """A job of a sweep has failed, and has said why."""
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
@@ -66,10 +34,11 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 def launch(name: str, job: Callable[[DictConfig], None]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, instead of printing a traceback and exiting
-    sys.argv[1:] = prepare(sys.argv[1:])
+    Plugins.instance().register(OwnConfigsFirst)
 
     def task(config: DictConfig) -> None:
         try:
+            require_none_hidden(HydraConfig.get().runtime)
             job(config)
         except (RoutingError, OSError) as error:
             if HydraConfig.get().mode == RunMode.MULTIRUN:
@@ -77,14 +46,32 @@ def launch(name: str, job: Callable[[DictConfig], None]) -> None:
             sys.exit(f"error: {error}")
 
     try:
-        hydra.main(str(CONF), name, version_base="1.3")(task)()
+        sys.argv[1:] = prepare(sys.argv[1:])
+        with interruptible():  # joblib stops its workers when this process is interrupted, and not when it is killed
+            hydra.main(str(CONF), name, version_base="1.3")(task)()
     except KeyboardInterrupt as stop:
-        print("Stopped.", *getattr(stop, "__notes__", ()), file=sys.stderr)
+        again = f"To finish the sweep, repeat the command with hydra.sweep.dir={Watch.sweep_folder}"
+        print("Stopped.", *([again] if is_sweep(sys.argv) else getattr(stop, "__notes__", ())), file=sys.stderr)
         sys.exit(130 if type(stop) is KeyboardInterrupt else 143)
     except Reported as first:
         sys.exit(f"error: jobs failed; the others are stored, and routing_rl.compare lists all. The first: {first}")
     except (RoutingError, HydraException, OmegaConfBaseException, OSError) as error:
         sys.exit(f"error: {_message(error)}")
+    except RuntimeError as error:
+        sys.exit(f"error: {_launcher_message(error)}")
+    finally:
+        Watch.stop()
+
+
+def _launcher_message(error: RuntimeError) -> str:
+    if '"srun"' in str(error):
+        return "hydra/launcher=submitit_slurm needs Slurm's srun, which is not on PATH: use hydra/launcher=joblib here."
+    if not type(error).__module__.startswith("submitit"):
+        raise error
+    return (
+        f"submitit could not finish a job ({str(error).strip().splitlines()[0]}). If it ran out of time, raise "
+        f"hydra.launcher.timeout_min. To go on, repeat the command with hydra.sweep.dir={Watch.sweep_folder}"
+    )
 
 
 def _message(error: Exception) -> str:

@@ -3,21 +3,30 @@
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from routing_rl.cli.app import Reported, plain
+from routing_rl.cli.watch import Watch
 from routing_rl.errors import InputError, RoutingError, require
 
 if TYPE_CHECKING:
     from routing_rl.experiment.run import Run
     from routing_rl.runs.folder import RunFolder
 
-COMMAND_KEYS = ("resume", "run", "overwrite", "trust", "threads")  # steer the command; a run does not record them
+COMMAND_KEYS = (
+    "resume",
+    "run",
+    "overwrite",
+    "trust",
+    "threads",
+    "quick",
+)  # steer the command; a run does not record them
 
 
 def train(config: DictConfig) -> None:
@@ -54,6 +63,8 @@ def evaluate(config: DictConfig) -> None:
 
 
 def _execute(config: DictConfig, make_run: Callable[[], "Run"], resumed: "RunFolder | None" = None) -> None:
+    from routing_rl.experiment.from_checkpoint import continued_run
+    from routing_rl.reporting.voice import Voice
     from routing_rl.runs.folder import RunFolder
     from routing_rl.threads import limited_threads
 
@@ -63,14 +74,16 @@ def _execute(config: DictConfig, make_run: Callable[[], "Run"], resumed: "RunFol
     sys.path += [source.path for source in runtime.runtime.config_sources if source.provider == "command-line"]
     try:
         require(type(config.threads) is int, f"threads is {config.threads!r}: set it to a whole number.")
-        with limited_threads(config.threads):
-            outcome = make_run().execute(folder, config.overwrite is True)
-        print(f"Stored in {folder.path}\n\n{outcome}", flush=True)
+        overwrite = config.overwrite is True and not Watch.requeued
+        with limited_threads(config.threads), Voice.within_a_bar(sweep):
+            run: Run | None = make_run()
+            if run and sweep and resumed is None and not overwrite and folder.holds_run():
+                run, overwrite = continued_run(folder, run), True
+            outcome = run and run.execute(folder, overwrite)
+        print(f"Stored in {folder.path}\n\n{outcome}" if outcome else f"{folder.path} is done already.", flush=True)
     except KeyboardInterrupt as stop:
         if config.get("run") is None and folder.checkpoint.exists():
             stop.add_note(f"The run is saved; go on with: python -m routing_rl.train resume={folder.path}")
-        if sweep:
-            stop.add_note("The sweep's later jobs have not run: sweep their values into the same folder.")
         raise
     except Exception as error:
         if sweep and not folder.holds_run():  # so that the report can list it
@@ -87,7 +100,8 @@ def _execute(config: DictConfig, make_run: Callable[[], "Run"], resumed: "RunFol
         raise Reported(message) from None
     finally:
         with suppress(OSError):
-            made.rmdir()  # Hydra makes it before anything is checked; this fails unless it is empty
+            if not (sweep or Watch.folder_was_there) or (sweep and resumed):
+                made.rmdir()  # Hydra makes it before anything is checked; this fails unless it is empty
 
 
 def _settings(config: DictConfig) -> dict[str, Any]:
@@ -97,5 +111,9 @@ def _settings(config: DictConfig) -> dict[str, Any]:
 def _changes(config: DictConfig) -> dict[str, Any]:
     """What the command line itself sets, by dotted key, to be laid over a stored run's settings."""
     keys = (override.lstrip("+~").split("=")[0].replace("/", ".") for override in HydraConfig.get().overrides.task)
-    wrapped = {key: OmegaConf.create({"value": OmegaConf.select(config, key)}) for key in sorted(keys, key=len)}
-    return {key: plain(value)["value"] for key, value in wrapped.items() if key not in COMMAND_KEYS}
+    settings = plain(config)
+    return {key: reduce(_entry, key.split("."), settings) for key in sorted(keys, key=len) if key not in COMMAND_KEYS}
+
+
+def _entry(group: Any, name: str) -> Any:
+    return group.get(name) if isinstance(group, dict) else group[int(name)] if isinstance(group, list) else None

@@ -12,7 +12,10 @@ from matplotlib.ticker import EngFormatter, LogFormatter, LogLocator
 
 from routing_rl.comparison.grouping import Arm, Problem, cost_name, differing, group_by, labels, show
 from routing_rl.comparison.statistics import cost_interval, mean_cost
+from routing_rl.reporting.indices import draw_indices
 from routing_rl.reporting.maps import draw_maps
+from routing_rl.reporting.paid import best_rule, paid_so_far
+from routing_rl.runs.results import LOGGED, OPTIMAL
 
 MAX_MAPS = 6
 COLOURS = {"sgs": "C0", "nns": "C1", "search": "C2", "jsq": "C7", "jsq_fastest": "C5", "sed": "C4", "optimal": "black"}
@@ -74,10 +77,9 @@ def learning_curves(problem: Problem) -> bytes | None:
             axes.step(grid, middle, where="post", color=colour, label=literal(arm.label), marker="o", markevery=[-1])
             ceiling = max((cost for cost in np.ravel(held) if np.isfinite(cost)), default=0)
             axes.fill_between(grid, low, np.minimum(high, ceiling), step="post", color=colour, alpha=0.2, lw=0)
-        rules = [arm for arm in problem.arms if arm.label in ("jsq_fastest", "sed")] + [problem.jsq] * bool(problem.jsq)
-        for rule, style in zip(rules, ("-.", ":", "--"), strict=False):
+        for rule, style in zip(_rules_to_draw(problem), ("-.", "--"), strict=False):
             if rule and (cost := mean_cost(rule)) is not None and np.isfinite(cost):
-                axes.axhline(cost, color="grey", linestyle=style, linewidth=1, label=rule.label)
+                axes.axhline(cost, color="grey", linestyle=style, linewidth=1, label=literal(rule.label))
         if problem.optimum is not None:
             axes.axhline(problem.optimum, color="black", linewidth=0.8, label="optimum")
         axes.set(xscale="log", xlabel=f"training {axis}")
@@ -87,6 +89,15 @@ def learning_curves(problem: Problem) -> bytes | None:
     figure.axes[0].set_ylabel("average cost")
     figure.suptitle(literal(problem.label))
     return _finish(figure, figure.axes[0])
+
+
+def _rules_to_draw(problem: Problem) -> list[Arm]:
+    """The best baseline that knows no more than the methods, and JSQ."""
+    sizes = any(score.knows_sizes for arm in problem.arms if arm.records for score in arm.scores.values())
+    rules = [arm for arm in problem.arms if not arm.records and arm.label not in (OPTIMAL, LOGGED)]
+    fair = [arm for arm in rules if sizes or not any(score.knows_sizes for score in arm.scores.values())]
+    best = sorted(fair, key=lambda arm: mean_cost(arm) or 0)[:1]
+    return best + [arm for arm in [problem.jsq] if arm and not (best and best[0].label == arm.label)]
 
 
 def routing_maps(problem: Problem) -> bytes | None:
@@ -103,14 +114,38 @@ def routing_maps(problem: Problem) -> bytes | None:
     return buffer.getvalue()
 
 
+def indices(problem: Problem) -> list[bytes]:
+    """Of each method's first seed."""
+    pictures = []
+    for arm in [arm for arm in problem.arms if arm.results and arm.results[0].indices][:MAX_MAPS]:
+        draw_indices(arm.label, arm.results[0].indices or {}).save(buffer := io.BytesIO(), "png")
+        pictures.append(buffer.getvalue())
+    return pictures
+
+
+def payments(problem: Problem) -> bytes | None:
+    """Of the first seed of each learner on one trajectory, and of rules on the same jobs."""
+    firsts = [(arm.label, arm.results[0]) for arm in problem.arms if arm.results and arm.results[0].paid]
+    if not firsts:
+        return None
+    first, figure = firsts[0][1], Figure((7, 4.2), layout="constrained")
+    bills = {label: results.paid[results.agent] for label, results in firsts[:MAX_MAPS]}
+    bills |= {name: first.paid[name] for name in (best_rule(first), "peak_ewma", "jsq", OPTIMAL) if name in first.paid}
+    axes = figure.add_subplot(xscale="log", xlabel="jobs so far", ylabel="average cost so far")
+    for name, colour in _colours(list(bills)).items():
+        axes.plot(*np.reshape(paid_so_far(bills[name]), (-1, 2)).T, color=colour, label=literal(name), marker=".")
+    return _finish(figure, axes)
+
+
 def sweeps(problems: list[Problem]) -> Iterator[bytes]:
     """Cost against each setting that was swept while all others stayed the same."""
     for key in differing([problem.settings for problem in problems]):
         for group in group_by(problems, lambda problem: _without(problem.settings, key)):  # noqa: B023
             if len(group) > 1 and not key.startswith("cost."):  # different costs have different units
                 lines: dict[str, list[Point]] = {}
+                drawn = {OPTIMAL} | {arm.label for problem in group for arm in _rules_to_draw(problem)}
                 for problem in group:
-                    for arm in problem.arms:
+                    for arm in (arm for arm in problem.arms if arm.records or arm.label in drawn):
                         lines.setdefault(arm.label, []).append((problem.settings.get(key), arm))
                 yield _sweep(f"{cost_name(group[0].settings)} cost: " + _names(group), key, lines)
     for problem in problems:

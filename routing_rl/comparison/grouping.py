@@ -19,6 +19,12 @@ class Arm:
     label: str
     scores: dict[Any, Score]  # by seed
     records: list[Record] = field(default_factory=list)
+    traffic: dict[Any, Any] = field(default_factory=dict)  # what each seed was scored on
+
+    def add(self, record: Record, score: Score) -> None:
+        assert record.results is not None
+        self.scores.setdefault(record.seed, score)
+        self.traffic.setdefault(record.seed, record.problem.get("scored_on.trace", record.results.seed))
 
     @property
     def results(self) -> list[Results]:
@@ -32,6 +38,7 @@ class Problem:
     arms: list[Arm]
     optimum: float | None
     jsq: Arm | None
+    baselines: list[Arm]  # those that are also among the arms too
 
 
 def group_by(items: Iterable[T], key: Callable[[T], dict[str, Any]]) -> list[list[T]]:
@@ -95,21 +102,24 @@ def _problem(title: str, records: list[Record], method_labels: dict[frozenset[An
         if record.results is not None and record.seed in arm.scores:
             record.status, record.detail = "duplicate", "another run has the same settings and seed, and is counted"
         elif record.results is not None:
-            arm.scores[record.seed] = record.results.own
+            arm.add(record, record.results.own)
     arms = {label: arm for label, arm in arms.items() if arm.records}
-    finished = [results for arm in arms.values() for results in arm.results]
+    counted = [record for arm in arms.values() for record in arm.records if record.status != "duplicate"]
+    finished = [(record, record.results) for record in counted if record.results]
     baselines: dict[str, Arm] = {}
-    for results in finished:
+    for record, results in finished:
         for name, score in results.policies.items():
             if name != results.agent:
                 key = {"jsq_first": "jsq"}.get(name, name.removesuffix("_default"))
-                baselines.setdefault(key, Arm(key, {})).scores.setdefault(results.seed, score)
+                baselines.setdefault(key, Arm(key, {})).add(record, score)
     shown = dict(arms)
     for name, baseline in baselines.items():
         if name not in arms or any(arms[name].scores.get(seed) != score for seed, score in baseline.scores.items()):
             baseline.label = f"{name} (baseline)" if name in arms else name
             shown[baseline.label] = baseline
-    jsq = {results.seed: results.jsq for results in reversed(finished) if results.jsq is not None}
-    optimum = next((results.optimum for results in finished if results.optimum is not None), None)
+    jsq = {record.seed: results.jsq for record, results in reversed(finished) if results.jsq is not None}
+    optimum = next((results.optimum for _, results in finished if results.optimum is not None), None)
     ordered = sorted(shown.values(), key=lambda arm: (arm.label == OPTIMAL, not arm.records))
-    return Problem(title, records[0].problem, ordered, optimum, Arm("jsq", jsq) if jsq else None)
+    return Problem(
+        title, records[0].problem, ordered, optimum, Arm("jsq", jsq) if jsq else None, list(baselines.values())
+    )

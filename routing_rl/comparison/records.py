@@ -29,6 +29,7 @@ class Record:
     problem: dict[str, Any] = field(default_factory=dict)
     method: dict[str, Any] = field(default_factory=dict)
     results: Results | None = None
+    suite: dict[str, Any] | None = None
 
 
 def flatten(settings: Any, prefix: str) -> dict[str, Any]:
@@ -45,9 +46,16 @@ def _hashable(value: Any) -> Any:
 
 def find_runs(root: Path) -> list[Record]:
     require(root.is_dir(), f"runs is {root}, which is not a folder: name one with runs below it.")
-    records = []
-    for path, folders, _ in os.walk(root):
+    records, seen = [], set()
+    for path, folders, names in os.walk(root, followlinks=True):
+        if (real := os.path.realpath(path)) in seen:  # a second way to the same folder
+            folders.clear()
+            continue
+        seen.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith("."))
+        for link in (Path(path, name) for name in sorted(names)):
+            if link.is_symlink() and not link.exists():
+                records.append(Record(str(link.relative_to(root)), "damaged", "it is a link that leads nowhere"))
         if _is_run(folder := RunFolder(path)):
             records.append(_read(folder, str(folder.path.relative_to(root)) if folder.path != root else root.name))
     require(records, f"There are no runs below {root}: train some with hydra.sweep.dir={root}.")
@@ -67,6 +75,9 @@ def _read(folder: RunFolder, name: str) -> Record:
         config = files.read(folder.config, "agent", "system", "cost", "seed")
         config["system"] = with_defaults(config["system"])
         record.seed, record.system_name = config["seed"], str(config["system"].get("name", "system"))
+        record.suite, trained_with = config.get("suite"), (config.get("trained_on") or {}).pop("seed", record.seed)
+        if trained_with != record.seed:  # a stored policy, scored on another seed's traffic
+            record.seed = f"{trained_with} on {record.seed}"
         for key in ("system", "cost", "scored_on"):
             record.problem |= {k: v for k, v in flatten(config.get(key), key).items() if k not in SAME_ANYWAY}
         for key in ("agent", "train", "evaluation", "trained_on"):

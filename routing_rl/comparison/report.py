@@ -34,6 +34,9 @@ def write_report(root: Path) -> tuple[Path, str]:
             "summary": summary,
             "paired": differences,
             "curves": figures.learning_curves(problem),
+            "indices": figures.indices(problem),
+            "payments": figures.payments(problem),
+            "cautions": dict.fromkeys(line for arm in problem.arms for each in arm.results for line in each.cautions),
             "maps": figures.routing_maps(problem),
         }
         for problem, summary, differences in zip(problems, summaries, paired, strict=True)

@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 
-from routing_rl.analysis.intervals import Interval, interval
+from routing_rl.analysis.intervals import Interval, interval, is_known
 from routing_rl.comparison.grouping import Arm, Problem
 from routing_rl.comparison.records import Record
 from routing_rl.reporting.tables import MISSING, Table, number, ratio, span
@@ -29,14 +29,25 @@ def mean_cost(arm: Arm) -> float | None:
     return float(np.mean(costs(arm))) if arm.scores else None
 
 
+def _across(values: list[float], traffics: int, within: Interval | None) -> Interval:
+    """Around the mean over seeds. Seeds that met one traffic share its noise, which their spread cannot show, so then
+    the interval `within` one of them is added."""
+    mean = float(np.mean(values))
+    half_width = interval(values)[1] - mean if len(values) > 1 else 0.0
+    if within is not None and (traffics < len(values) or len(values) == 1):
+        half_width = math.hypot(half_width, (within[1] - within[0]) / 2 / math.sqrt(traffics))
+    return mean - half_width, mean + half_width
+
+
 def cost_interval(arm: Arm) -> Interval | None:
-    """Across seeds; of the simulation, where all seeds gave one simulated figure (a single seed, or a replay)."""
     values = costs(arm)
     if not values or not np.isfinite(values).all():
         return None
-    if len(set(values)) == 1 and not all_exact(arm):
-        return next(iter(arm.scores.values())).ci95
-    return interval(values)
+    within = None if all_exact(arm) else max((score.ci95 for score in arm.scores.values()), key=np.ptp)
+    if len(set(values)) == 1 and (within is not None or len(values) == 1):
+        return within
+    low, high = _across(values, len(set(arm.traffic.values())), within)
+    return max(low, 0.0) if min(values) >= 0 else low, high
 
 
 def _effort(arm: Arm, optimum: float | None) -> list[str]:
@@ -54,7 +65,7 @@ def summary_table(problem: Problem) -> Table:
     header += ["worst cost", "within 2%", "events to 2%", "seconds to 2%"]
     tails = any(score.jobs for arm in problem.arms for score in arm.scores.values())
     jsq, rows = mean_cost(problem.jsq) if problem.jsq else None, []
-    for arm in problem.arms:
+    for arm in sorted(problem.arms, key=lambda arm: (not arm.scores, mean_cost(arm))):
         trouble = Counter(record.status for record in arm.records if record.status != "finished")
         worst_cost, worst_seed = max(
             zip(costs(arm), arm.scores, strict=True), default=(None, MISSING), key=lambda p: p[0]
@@ -80,17 +91,12 @@ def paired_difference(first: Arm, second: Arm) -> tuple[int, float | None, Inter
     exact = all_exact(first, second)
     differences = [a.best_cost - b.best_cost if exact else a.average_cost - b.average_cost for a, b in pairs]
     mean, (a, b) = float(np.mean(differences)), pairs[0]
-    # Seeds that replay one trace share its noise, so their spread alone would overstate what is known.
-    replay = "scored_on.trace" in next((arm.records[0].problem for arm in (first, second) if arm.records), {})
     within = a.minus(b) if not exact and len(a.cost_samples) == len(b.cost_samples) else None
-    if len(pairs) == 1:
-        learned = any(results.stop_reason for arm in (first, second) for results in arm.results)
-        return 1, mean, None if learned else (mean, mean) if exact else within
-    low, high = interval(differences)
-    if replay and within is not None:
-        half_width = math.hypot(high - mean, (within[1] - within[0]) / 2)
-        low, high = mean - half_width, mean + half_width
-    return len(pairs), mean, (low, high)
+    learned = any(results.stop_reason for arm in (first, second) for results in arm.results)
+    if len(pairs) == 1 and (learned or not (exact or within)):
+        return 1, mean, None
+    traffics = {first.traffic[seed] for seed in first.scores if seed in second.scores}
+    return len(pairs), mean, _across(differences, len(traffics), within)
 
 
 def paired_table(problem: Problem) -> Table:
@@ -104,6 +110,8 @@ def paired_table(problem: Problem) -> Table:
         noise = 1e-4 * abs(mean_cost(first) or 0) * all_exact(first, second)  # of the solver
         if ends is None:
             verdict = "no seed in common" if not seeds else "unstable seeds" if mean is None else "too few seeds"
+        elif not is_known(ends):
+            verdict = "too few busy spells"
         else:
             verdict = "yes, lower" if ends[1] < -noise else "yes, higher" if ends[0] > noise else "no"
         rows.append([first.label, second.label, str(seeds), number(mean, 3), span(ends, 3), verdict])

@@ -33,6 +33,7 @@ class Config:
     train: Budget = field(default_factory=Budget)
     evaluation: Evaluation = field(default_factory=Evaluation)
     log: Logging = field(default_factory=Logging)
+    suite: Any = None  # the version of the suite, and the task in it
     scored_on: Any = None  # derived: which jobs of which trace
     trained_on: Any = None  # derived: the settings under which a stored policy was made
     fingerprints: Any = None  # derived: what the user's own code computes
@@ -56,7 +57,7 @@ class Experiment:
         cls, config: Config, agent: Agent, system: System, cost: Cost, split: bool, notes: Sequence[str] = ()
     ) -> "Experiment":
         require(
-            isinstance(agent, Optimal) or agent.name not in (OPTIMAL, LOGGED),
+            isinstance(agent, Optimal) or agent.name != OPTIMAL,
             f"agent.name={agent.name} is taken: choose another.",
         )
         check_device(config.device)
@@ -84,6 +85,7 @@ class Experiment:
         agent, cost = build_agent(config.agent), instantiate(config.cost, "cost")
         described = system_settings(config.system)
         if isinstance(described, LogSettings):
+            require(agent.name != LOGGED, f"agent.name={LOGGED} is taken: choose another.")
             system, fit = described.fit(Voice())
             notes = list(fit.pool.log.notes)
         else:

@@ -15,6 +15,7 @@ from routing_rl.learning.learner import Learner
 from routing_rl.learning.trainer import Trainer
 from routing_rl.paper.diagnostics import Diagnostics
 from routing_rl.reporting.voice import Voice
+from routing_rl.runs import files
 from routing_rl.runs.folder import RunFolder
 
 FREE_ON_RESUME = ("train", "log", "evaluation", "baselines")
@@ -48,11 +49,37 @@ def resumed_run(folder: RunFolder, changes: Mapping[str, Any], trust: bool, voic
         if key == "system" and "path" in value:  # a trace may move; `scored_on` shows that it is the same one
             value = value | {"path": before[key].get("path")}
         require(
-            key in FREE_ON_RESUME or value == before[key],
+            key in FREE_ON_RESUME or value == before.get(key),
             f"{'The trace' if key == 'scored_on' else key} differs from the stored run's. A resumed run may change "
             f"only {', '.join(FREE_ON_RESUME)}: start a new run for anything else.",
         )
     return Run(experiment, voice, resumed=checkpoint)
+
+
+def continued_run(folder: RunFolder, wanted: Run) -> Run | None:
+    """What is left to do of `wanted` in a folder that holds a run already; None if that is done."""
+    if not (folder.checkpoint.exists() or folder.metrics.exists()):  # it failed before it had stored anything
+        return wanted
+    before, record = files.read(folder.config, "system"), wanted.experiment.record()
+    before["system"] = with_defaults(before["system"])
+    different = [key for key in before if _without_nulls(before[key]) != _without_nulls(record.get(key))]
+    require(
+        not different,
+        f"{folder.path} already holds a run with another {', '.join(different)}: choose another hydra.sweep.dir, or "
+        "replace it with overwrite=true.",
+    )
+    if folder.metrics.exists():
+        return None
+    return (
+        Run(wanted.experiment, wanted.voice, resumed=folder.read_checkpoint()) if wanted.contestant.training else wanted
+    )
+
+
+def _without_nulls(settings: Any) -> Any:
+    """A setting that a later release adds is null unless it is used."""
+    if not isinstance(settings, dict):
+        return settings
+    return {name: _without_nulls(value) for name, value in settings.items() if value is not None}
 
 
 def rescoring_run(folder: RunFolder, changes: Mapping[str, Any], trust: bool, voice: Voice) -> Run:
@@ -61,8 +88,9 @@ def rescoring_run(folder: RunFolder, changes: Mapping[str, Any], trust: bool, vo
     checkpoint = folder.read_checkpoint()
     before, settings = checkpoint["config"], stored_settings(checkpoint, changes, trust)
     settings["trained_on"] = before["trained_on"] or {
-        key: before[key] for key in ("system", "cost", "train", "scored_on")
+        key: before[key] for key in ("system", "cost", "train", "scored_on", "seed")
     }
+    settings.pop("suite", None)
     if settings["agent"].get("name") == "optimal":  # on another system it is not
         settings["agent"]["name"] = "optimal_stored"
     experiment = Experiment.from_settings(settings, split=False)

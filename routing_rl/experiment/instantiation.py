@@ -120,6 +120,7 @@ def build_agent(settings: Any) -> Agent:
         if settings["_target_"] in SAFE_TARGETS:  # null is their default, and must not tell a rule from its baseline
             arguments = {name: value for name, value in arguments.items() if value is not None}
         return Rule(str(arguments.pop("name", target.__name__)), target, arguments)
+    require(dataclasses.is_dataclass(target), f"{settings['_target_']} must be a dataclass, with a field `name`.")
     for name, value in arguments.items():
         if isinstance(value, Mapping):  # a value module is made later, when the number of servers is known
             arguments[name] = instantiate(value, f"agent.{name}", partial=name == "value")

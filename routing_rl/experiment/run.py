@@ -14,7 +14,7 @@ from routing_rl.experiment.assembly import Experiment
 from routing_rl.experiment.baselines import Baselines
 from routing_rl.experiment.contestant import enter
 from routing_rl.experiment.stored_pool import store_fit
-from routing_rl.experiment.training_loop import Entry, Training, interruptible
+from routing_rl.experiment.training_loop import Entry, Training
 from routing_rl.paper.settings import PaperSettings
 from routing_rl.policies.policy import Policy
 from routing_rl.queueing.costs import ranks_by_response
@@ -23,6 +23,7 @@ from routing_rl.reporting.summary import summary
 from routing_rl.reporting.voice import Voice
 from routing_rl.runs.folder import RunFolder
 from routing_rl.runs.results import LOGGED, OPTIMAL, CurvePoint, Results
+from routing_rl.signals import interruptible
 
 if TYPE_CHECKING:
     from routing_rl.reporting.board import Board

@@ -20,12 +20,13 @@ from routing_rl.traces import TraceFormat, read_trace
 from routing_rl.values import make_plain
 
 EXAMPLE_TRACE = Path(__file__).parent.parent / "example_trace.csv"
+PACKAGED = {"example": EXAMPLE_TRACE, "example:day_night": EXAMPLE_TRACE.with_name("day_night.csv")}
 
 
 def load_trace(path: str | Path, reading: TraceFormat) -> tuple[Trace, list[str]]:
-    """The trace in a file, or the packaged one for "example", and what was understood of it."""
-    source = "example" if path == "example" else str(Path(path).expanduser().absolute())
-    data = read_trace(EXAMPLE_TRACE if path == "example" else source, reading)
+    """The trace in a file, or a packaged one, and what was understood of it."""
+    source = str(path if path in PACKAGED else Path(path).expanduser().absolute())
+    data = read_trace(PACKAGED.get(source, source), reading)
     work, sizes = (None if column is None else torch.from_numpy(column) for column in (data.work, data.sizes))
     trace = Trace(
         torch.from_numpy(data.times), work, source, asdict(reading), None, sizes, data.warnings, data.unit_assumed

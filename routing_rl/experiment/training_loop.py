@@ -1,10 +1,8 @@
-"""Drives the trainer for a run: learning curve, TensorBoard, checkpoints, and a clean stop."""
+"""Drives the trainer for a run: learning curve, TensorBoard, checkpoints."""
 
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from torch import nn
@@ -19,25 +17,6 @@ from routing_rl.runs.folder import RunFolder
 
 MAX_LOGGED_WEIGHTS = 48
 Entry = dict[str, Any]  # one round of the history
-
-
-class Terminated(KeyboardInterrupt):
-    """SIGTERM, handled like Ctrl-C."""
-
-
-@contextmanager
-def interruptible() -> Iterator[None]:
-    def terminate(*_: object) -> None:
-        raise Terminated
-
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    earlier = signal.signal(signal.SIGTERM, terminate)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
 
 
 class Training:

@@ -23,11 +23,16 @@ class _SideBySide(Router):
     """One policy for each half of the batch."""
 
     def __init__(self, *policies: Router) -> None:
-        self.policies = policies
+        self.policies, self.knows_sizes = policies, policies[0].knows_sizes
+        self.memories: list[dict[str, Tensor]] = [{} for _ in policies]
 
     def route(self, decision: Decision) -> Tensor:
-        halves = zip(self.policies, decision.queues.chunk(2, 1), strict=True)
-        return torch.cat([policy.route(decision._replace(queues=half.contiguous())) for policy, half in halves])
+        return torch.cat([policy.route(self._half(decision, side)) for side, policy in enumerate(self.policies)])
+
+    def _half(self, decision: Decision, side: int) -> Decision:
+        parts = {name: getattr(decision, name) for name in ("queues", "backlog", "seen", "job")}
+        halves = {name: part.chunk(2, -1)[side].contiguous() for name, part in parts.items() if part is not None}
+        return decision._replace(random=lambda: decision.random().chunk(2)[side], memory=self.memories[side], **halves)
 
 
 def compare(simulator: Simulator, best: Router, candidate: Router, horizon: float) -> Verdict:

@@ -1,5 +1,6 @@
 """The terms of a server's index, for any slots and view. `docs/learning.md` lists them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -91,6 +92,13 @@ class Features:
         """The view with these counts `[..., servers]` and nothing else: a new poll, no sends, and no work."""
         rows = [counts if row == COUNT else torch.zeros_like(counts) for row in range(self.structure.view.rows)]
         return torch.stack(rows, -2), counts.new_zeros(*counts.shape[:-1], JOB_FIELDS)
+
+    def names(self, exponents: Sequence[float]) -> list[str]:
+        """Of the terms, for a basis of powers."""
+        block = ["1", "busy", "busy^4", *(f"waiting^{exponent:g}" for exponent in exponents)]
+        blocks = ("(1 - age) ", "age ", "own: ") if self.blocks == 3 else ("",)
+        others = [*SEND_TERMS * self.sends, *SIZE_TERMS * self.structure.view.sizes]
+        return [start + term for start in blocks for term in block] + others
 
     def tables(self, length: int) -> tuple[Tensor, Tensor]:
         """The blocks of all counts below `length`, `[kinds, length, per_block]`, and the kind `[servers, blocks]`."""

@@ -60,6 +60,13 @@ class View:
             return RECENT + 1
         return WORK_AHEAD + 1 if self.sizes else COUNT + 1
 
+    @property
+    def beyond_counts(self) -> tuple[list[int], list[int]]:
+        """What follows the counts in a flat observation: rows with a number per server, then single numbers."""
+        polled = self.kind == "polled"
+        rows = [WORK_LEFT, WORK_AHEAD] * self.sizes + [OWN, SENT] * polled + [RECENT] * (not self.true_counts)
+        return rows, [SIZE] * self.sizes + [AGE] * polled
+
     def __str__(self) -> str:
         counts = f"counts polled every {self.period:g}" if self.kind == "polled" else f"{self.kind} counts"
         sizes = ", noisy sizes" if self.size_error else ", sizes" * self.sizes

@@ -100,7 +100,7 @@ def remarks(results: Results) -> list[str]:
         lines.append(
             f"{results.agent} loses to {', '.join(name + ' *' * scores[name].knows_sizes for name in better)}."
         )
-    if LOGGED in scores and own.stable:
+    if results.fit and LOGGED in scores and own.stable:
         mean, tail = (change(own, scores[LOGGED], measure) for measure in ("response", "p99"))
         lines.append(f"{results.agent} on the fitted pool against what was logged: mean response {mean}; p99 {tail}.")
     if results.stop_reason in ("train.max_events", "train.max_seconds"):

@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 from routing_rl.reporting.tables import printable
@@ -19,6 +20,16 @@ class Voice:
     def __init__(self, silent: bool = False) -> None:
         self.silent, self.repeats, self.spoke = silent, 0, 0.0
 
+    @classmethod
+    @contextmanager
+    def within_a_bar(cls, shown: bool = True) -> Iterator[None]:
+        """Work in here shows no bar of its own."""
+        cls.bars += shown
+        try:
+            yield
+        finally:
+            cls.bars -= shown
+
     def say(self, line: str) -> None:
         if not self.silent:
             self.spoke = time.monotonic()
@@ -32,21 +43,25 @@ class Voice:
 
     def track(self, items: Iterable[T], doing: str) -> Iterator[T]:
         """Yield the items, and show how many are done."""
-        listed = list(items)
         if self.silent or Voice.bars or not sys.stderr.isatty():
-            self.spoke = time.monotonic()
-            for done, item in enumerate(listed):
-                if time.monotonic() - self.spoke >= QUIET_SECONDS and not Voice.bars:
-                    self.say(f"{doing}: {done} of {len(listed)} done")
-                yield item
-            return
+            return self._in_lines(list(items), doing)
         from rich.console import Console
         from rich.markup import escape
         from rich.progress import Progress
 
-        Voice.bars += 1
-        try:
-            with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-                yield from bar.track(listed, description=escape(doing))
-        finally:
-            Voice.bars -= 1
+        bar = Progress(
+            console=Console(stderr=True, soft_wrap=True), transient=True, redirect_stdout=sys.stdout.isatty()
+        )
+
+        def tracked() -> Iterator[T]:
+            with self.within_a_bar(), bar:
+                yield from bar.track(list(items), description=escape(doing))
+
+        return tracked()
+
+    def _in_lines(self, items: list[T], doing: str) -> Iterator[T]:
+        self.spoke = time.monotonic()
+        for done, item in enumerate(items):
+            if time.monotonic() - self.spoke >= QUIET_SECONDS:
+                self.say(f"{doing}: {done} of {len(items)} done")
+            yield item

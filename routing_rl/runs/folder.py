@@ -17,7 +17,7 @@ class RunFolder:
     """`metrics` exists once the run has finished, and then describes the policy in `checkpoint`."""
 
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
+        self.path = Path(path).expanduser()
         self.config = self.path / "config.yaml"
         self.checkpoint = self.path / "checkpoint.pt"
         self.metrics = self.path / "metrics.json"

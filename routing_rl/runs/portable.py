@@ -2,16 +2,21 @@
 
 import io
 import json
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from routing_rl.errors import InputError, require
-from routing_rl.policies.bases import PowerBasis
+from routing_rl.policies.bases import PowerBasis, StepBasis
 from routing_rl.policies.linear import LinearPolicy
 from routing_rl.policies.network import NetworkPolicy
 from routing_rl.policies.policy import Policy, softmin
+from routing_rl.policies.pool import PoolPolicy
+from routing_rl.policies.shared import SharedNetworkPolicy
+from routing_rl.queueing.view import COUNT, JOB_FIELDS, ROWS
 from routing_rl.runs import files
 from routing_rl.runs.folder import RunFolder
 
@@ -22,36 +27,86 @@ RULE = (
 )
 
 
+TABLE_RULE = (
+    "The index of server n with x jobs is indices[n][x], and past the end of that list it rises by slopes[n] a job. "
+    "Send the job to the first server with the least."
+)
+TERMS_RULE = (
+    "The index of server n is the sum of weights[n][j] times term j; examples/dispatch.py in routing_rl computes the "
+    "terms. At temperature 0 send the job to the first server with the least; otherwise draw a server with "
+    "probability in proportion to exp(-index / temperature)."
+)
+POOL_VERSION = 2  # for what version 1 cannot express
+
+
 class _Probabilities(nn.Module):
-    def __init__(self, policy: NetworkPolicy) -> None:
+    """From counts `[batch, servers]`; under a view with more, from observations as Gymnasium gives them."""
+
+    def __init__(self, policy: NetworkPolicy | SharedNetworkPolicy) -> None:
         super().__init__()
-        self.value, self.temperature = policy.value, policy.temperature
+        self.value, self.temperature, self.servers = policy.value, policy.temperature, policy.servers
+        self.rows, self.fields = (
+            policy.features.structure.view.beyond_counts if isinstance(policy, SharedNetworkPolicy) else ([], [])
+        )
+        self.width = (1 + len(self.rows)) * self.servers + len(self.fields)
 
     def forward(self, queue_lengths: Tensor) -> Tensor:
-        return softmin(self.value(queue_lengths.float()), self.temperature)
+        numbers = torch.zeros(queue_lengths.shape, dtype=torch.float32).copy_(
+            queue_lengths
+        )  # a cast would fix the type
+        if not self.rows:
+            return softmin(self.value(numbers), self.temperature)
+        parts = numbers.split([self.servers] * (1 + len(self.rows)) + [1] * len(self.fields), 1)
+        rows, fields = (
+            dict(zip([COUNT, *self.rows], parts, strict=False)),
+            dict(zip(self.fields, parts[1 + len(self.rows) :], strict=True)),
+        )
+        seen = torch.stack([rows.get(row, parts[0] * 0) for row in range(ROWS)], 1)
+        job = torch.cat([fields.get(field, parts[0][:, :1] * 0) for field in range(JOB_FIELDS)], 1)
+        return softmin(self.value.indices(seen, job), self.temperature)  # type: ignore[operator]
+
+
+def _formula(policy: LinearPolicy | PoolPolicy) -> tuple[dict[str, Any], int]:
+    """The content of `policy.json`, and the oldest version that can hold it."""
+    basis, weights = policy.basis if isinstance(policy, LinearPolicy) else policy.features.basis, policy.weights
+    if isinstance(basis, StepBasis):
+        table = {"indices": weights[:, :-1].tolist(), "slopes": weights[:, -1].tolist()}
+        return {"kind": "table", "rule": TABLE_RULE, "temperature": policy.temperature, **table}, POOL_VERSION
+    if not isinstance(basis, PowerBasis):
+        raise InputError("Only a basis of powers can be written as JSON: train with agent.basis.exponents.")
+    formula = {"temperature": policy.temperature, "exponents": list(basis.exponents), "weights": weights.tolist()}
+    if isinstance(policy, LinearPolicy):
+        return {"kind": "linear", "rule": RULE, **formula}, files.FORMAT_VERSION
+    structure = policy.features.structure
+    formula |= {"terms": policy.features.names(basis.exponents), "slots": list(structure.slots)}
+    formula |= {"view": asdict(structure.view), "work_unit": policy.work_unit}
+    return {"kind": "terms", "rule": TERMS_RULE, **formula}, POOL_VERSION
+
+
+def _program(policy: NetworkPolicy | SharedNetworkPolicy) -> bytes:
+    module = _Probabilities(policy)
+    module(example := torch.zeros(2, module.width, dtype=torch.long))  # so that it has cached what it needs
+    program = torch.export.export(module, (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+    about: dict[str, Any] = {"format_version": files.FORMAT_VERSION, "kind": "network", "servers": policy.servers}
+    if module.rows and isinstance(policy, SharedNetworkPolicy):
+        about |= {"format_version": POOL_VERSION, "view": asdict(policy.features.structure.view)}
+    torch.export.save(program, buffer := io.BytesIO(), extra_files={"routing_rl.json": json.dumps(about)})
+    return buffer.getvalue()
 
 
 def export_policy(policy: Policy, folder: RunFolder, out: Path | None = None) -> Path:
     """Write `policy.json` or `policy.pt2` in `folder`, or to `out`, and return the path."""
-    if isinstance(policy, LinearPolicy):
-        if not isinstance(policy.basis, PowerBasis):
-            raise InputError("Only a basis of powers can be written as JSON: train with agent.basis.exponents.")
+    if isinstance(policy, LinearPolicy | PoolPolicy):
         out = out or folder.linear_export
         require(out.suffix == ".json", f"out is {out}: a linear policy is JSON, so end the name in .json.")
-        formula = {"exponents": list(policy.basis.exponents), "weights": policy.weights.tolist()}
-        files.write(out, {"kind": "linear", "rule": RULE, "temperature": policy.temperature, **formula})
-    elif isinstance(policy, NetworkPolicy):
+        files.write(out, *_formula(policy))
+    elif isinstance(policy, NetworkPolicy | SharedNetworkPolicy):
         out = out or folder.network_export
         require(out.suffix == ".pt2", f"out is {out}: a network is a PyTorch program, so end the name in .pt2.")
-        example = torch.zeros(2, policy.servers, dtype=torch.long)
-        program = torch.export.export(
-            _Probabilities(policy), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)
-        )
-        about = json.dumps({"format_version": files.FORMAT_VERSION, "kind": "network", "servers": policy.servers})
-        torch.export.save(program, buffer := io.BytesIO(), extra_files={"routing_rl.json": about})
-        files.write_atomically(out, buffer.getvalue())
+        files.write_atomically(out, _program(policy))
     else:
         raise InputError(
-            "This run holds a rule or the solver's table, not learned weights: export a run of sgs or nns."
+            "This run holds a rule, the solver's table or a policy of your own, not learned weights in a form that can "
+            "be written: export a run of sgs or nns."
         )
     return out

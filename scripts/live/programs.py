@@ -1,5 +1,6 @@
 """Whole configurations around an exported section, and each balancer as a process that lasts for one `with`."""
 
+import json
 import os
 import shutil
 import socket
@@ -17,15 +18,15 @@ from routing_rl.balancers.names import servers_named
 from scripts.live.traffic import HOST
 
 POOL = "app"
-NGINX_LOG = (
-    '''escape=json '{"msec":"$msec","status":"$status","request_time":"$request_time",'''
-    '''"upstream_addr":"$upstream_addr","upstream_response_time":"$upstream_response_time"}''''
-)
+NGINX_FIELDS = ("msec", "status", "request_time", "upstream_addr", "upstream_response_time")
+NGINX_LOG = f"escape=json '{json.dumps({field: '$' + field for field in NGINX_FIELDS})}'"
 ENVOY = "type.googleapis.com/envoy.extensions."
 
 
 def installed(kind: str) -> str | None:
-    return shutil.which(kind, path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path(), "/usr/sbin"]))
+    return shutil.which(
+        kind, path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path(), "/usr/sbin"])
+    )
 
 
 def least_connections(kind: str, addresses: Sequence[str], weights: Sequence[int]) -> str:
@@ -46,7 +47,9 @@ def _haproxy(section: str, folder: Path, port: int) -> str:
 
 
 def _nginx(section: str, folder: Path, port: int) -> str:
-    temporary = "".join(f"{kind}_temp_path {folder};\n" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    temporary = "".join(
+        f"{kind}_temp_path {folder};\n" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    )
     return (
         f"daemon off;\nmaster_process off;\npid {folder}/pid;\nevents {{ worker_connections 1000; }}\n"
         f"http {{\n{temporary}log_format routing {NGINX_LOG};\naccess_log {folder}/access.log routing;\n{section}"
@@ -78,7 +81,16 @@ def _command(kind: str, section: str, folder: Path, port: int) -> list[str]:
     options = {
         "haproxy": ["-db", "-f"],
         "nginx": ["-p", str(folder), "-e", "stderr", "-c"],
-        "envoy": ["--concurrency", "1", "--disable-hot-restart", "--file-flush-interval-msec", "100", "-l", "warn", "-c"],
+        "envoy": [
+            "--concurrency",
+            "1",
+            "--disable-hot-restart",
+            "--file-flush-interval-msec",
+            "100",
+            "-l",
+            "warn",
+            "-c",
+        ],
     }
     return [str(installed(kind)), *options[kind], str(config)]
 

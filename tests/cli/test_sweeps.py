@@ -2,7 +2,7 @@ import json
 import subprocess
 import sys
 
-from routing_rl.cli.app import run_name
+from routing_rl.cli.arguments import run_name
 
 SWEEP = ["agent=sgs", "seed=3", "system.arrival_rate=99,2", "train.rounds=2", "evaluation.replicas=16", "baselines=[]"]
 

@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /system: polled
+  - override /cost: linear

@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /system: ten
+  - override /cost: linear

@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /system: web
+  - override /cost: linear

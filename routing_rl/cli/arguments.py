@@ -1,0 +1,72 @@
+"""The command line as Hydra needs it: paths and names quoted, and a run's folder named after its settings."""
+
+import hashlib
+import os
+import re
+from collections.abc import Sequence
+
+from routing_rl.errors import require
+
+PATH_KEYS = r"runs?|resume|out|system\.path|hydra\.(?:run|sweep)\.dir"
+TEXT = re.compile(rf"(\+*(?:({PATH_KEYS})|system\.(?:\w+_column|delimiter|keep|log_format)))=(.+)", re.DOTALL)
+# A `${` that starts neither a resolver nor a setting is part of the text.
+LITERAL = re.compile(
+    r"(?<!\\)\$\{(?!([\w.]+:|(hydra|agent|system|cost|train|evaluation|log)\.)[^}]*\}|(seed|device|threads|run|resume)\})"
+)
+SWEEP_FUNCTION = re.compile(r"(choice|range|glob|sort|shuffle|tag|str|int)\(.*\)")
+UNNAMED = re.compile(r"hydra[./]|(overwrite|trust|threads)=")
+MAX_NAME = 100
+
+
+def run_name(overrides: Sequence[str]) -> str:
+    """A readable folder name that needs no quoting; a digest keeps it unique if characters had to go."""
+    parts = [override.lstrip("+") for override in overrides if not UNNAMED.match(override.lstrip("+"))]
+    exact = "_".join(parts).replace("=", "-") or "defaults"
+    name = re.sub(r"[^A-Za-z0-9_.-]+", "-", "_".join(re.sub(r"=.*/", "=", part) for part in parts)).strip("-.")
+    if (name := name or "defaults") == exact and len(name) <= MAX_NAME:
+        return name
+    return f"{name[:MAX_NAME]}_{hashlib.sha256(exact.encode(errors='replace')).hexdigest()[:6]}"
+
+
+def is_sweep(arguments: Sequence[str]) -> bool:
+    return bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+
+
+def _quoted(text: str, is_path: bool) -> str:
+    text = os.path.expanduser(text) if is_path else text
+    text = text.replace("${", r"\${") if is_path and os.path.exists(text) else LITERAL.sub(r"\\${", text)
+    return "'" + re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), text) + "'"
+
+
+def _each(text: str, is_path: bool) -> str:
+    """Values between commas. Plain ones stay as they are, and with them the names of their runs."""
+    return ",".join(
+        item if re.fullmatch(r"[\w./*-]+", item, re.ASCII) else _quoted(item, is_path) for item in text.split(",")
+    )
+
+
+def _value(key: str, text: str, is_path: bool, sweep: bool) -> str:
+    is_folder, exists = key.endswith(".dir"), is_path and os.path.exists(os.path.expanduser(text))
+    require(
+        not (is_folder and LITERAL.search(text)),
+        f"{key} is {text}, and Hydra takes ${{ in it for the start of a setting's name: choose a folder without one.",
+    )
+    if text == "null" or (sweep and SWEEP_FUNCTION.fullmatch(text)):
+        return text
+    if text[0] in "'\"" and len(text) > 1 and not exists:
+        return LITERAL.sub(r"\\${", text)
+    if key.endswith("system.path") and text[0] + text[-1] == "[]" and not exists:
+        return text if {"'", '"'} & set(text) else f"[{_each(text[1:-1], True)}]"
+    single = is_folder or exists or "" in text.split(",") or key.endswith("log_format")
+    return _each(text, is_path) if sweep and "," in text and not single else _quoted(text, is_path)
+
+
+def prepare(arguments: list[str]) -> list[str]:
+    """Quote what Hydra's grammar would trip over, and let overrides name any key of a stored run, whose groups need
+    not be the default ones. The schemas still refuse unknown keys."""
+    stored, prepared = any(re.match(r"(run|resume)=", argument) for argument in arguments), []
+    for argument in arguments:
+        if match := TEXT.fullmatch(argument):
+            argument = f"{match[1]}={_value(match[1], match[3], bool(match[2]), is_sweep(arguments))}"
+        prepared.append("++" + argument if stored and re.match(r"(system|agent|cost)\.", argument) else argument)
+    return prepared

@@ -1,0 +1,40 @@
+"""Where configs are found. A user's own comes before a shipped one of the same name, which a later release may add."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.plugins.search_path_plugin import SearchPathPlugin
+
+from routing_rl.errors import require
+
+PACKAGE = Path(__file__).parent.parent
+CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
+
+
+def _require_unhidden(folder: Path, name: str) -> None:
+    own, shipped = folder / name, CONF / name
+    require(
+        not (own.is_file() and shipped.is_file()) or own.read_bytes() == shipped.read_bytes(),
+        f"{own} has the name of the shipped {shipped}, which would be used in its place: rename yours.",
+    )
+
+
+class OwnConfigsFirst(SearchPathPlugin):
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+        parser.add_argument("--config-dir", "-cd", type=Path)
+        if (folder := parser.parse_known_args(sys.argv[1:])[0].config_dir) is not None:
+            for name in ("command", "run", "train", Path(sys.argv[0]).stem):  # these are not a user's to replace
+                _require_unhidden(folder, f"{name}.yaml")
+            search_path.prepend("own", f"file://{folder.absolute()}", SearchPathQuery(provider="main"))
+
+
+def require_none_hidden(runtime: Any) -> None:
+    """Folders of `hydra.searchpath` always come last."""
+    for source in runtime.config_sources:
+        if source.provider.startswith("hydra.searchpath") and source.schema == "file":
+            for group, option in runtime.choices.items():
+                _require_unhidden(Path(source.path), f"{group}/{option}.yaml")

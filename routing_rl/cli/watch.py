@@ -1,0 +1,72 @@
+"""Hydra's callback: what has to be known before a job's folder is made, and how far a sweep has come."""
+
+import math
+import shutil
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, ClassVar
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf
+
+
+class Watch(Callback):
+    """Jobs may run on other machines, so each leaves a mark in the sweep's folder when it starts and when it ends."""
+
+    folder_was_there: ClassVar[bool] = False
+    requeued: ClassVar[bool] = False  # this sweep has started the present job before
+    sweep_folder: ClassVar[Path | None] = None
+    _following: ClassVar[list[tuple[threading.Thread, threading.Event, Path]]] = []
+    marks: Path | None = None
+
+    def on_run_start(self, config: DictConfig, **_: Any) -> None:
+        Watch.folder_was_there = Path(config.hydra.run.dir).exists()
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        Watch.sweep_folder = Path(config.hydra.sweep.dir).absolute()
+        self.marks, stop = Watch.sweep_folder / f".progress-{uuid.uuid4().hex[:8]}", threading.Event()
+        typed: Any = OmegaConf.to_container(config.hydra.overrides.task)
+        overrides = OverridesParser.create().parse_overrides(typed)
+        swept = (each for each in overrides if each.is_choice_sweep() or each.is_range_sweep())
+        total = math.prod(len(list(each.sweep_iterator())) for each in swept if "glob(" not in str(each.input_line))
+        from routing_rl.reporting.voice import Voice  # here, since two threads that import at once can deadlock
+
+        steps = Voice().track(range(total), "the sweep")
+        thread = threading.Thread(target=_follow, args=(self.marks, steps, stop), daemon=True)
+        Watch._following.append((thread, stop, self.marks))
+        thread.start()
+
+    def on_job_start(self, config: DictConfig, **_: Any) -> None:
+        Watch.requeued = self._mark(config, "started")
+
+    def on_job_end(self, config: DictConfig, job_return: Any, **_: Any) -> None:
+        self._mark(config, "ended")
+
+    def _mark(self, config: DictConfig, what: str) -> bool:
+        """Whether the mark was there already."""
+        if self.marks is None:
+            return False
+        there = (mark := self.marks / f"{config.hydra.job.num}.{what}").exists()
+        with suppress(OSError):
+            self.marks.mkdir(exist_ok=True)
+            mark.touch()
+        return there
+
+    @classmethod
+    def stop(cls) -> None:
+        while cls._following:
+            thread, stop, marks = cls._following.pop()
+            stop.set()
+            thread.join()
+            shutil.rmtree(marks, ignore_errors=True)
+
+
+def _follow(marks: Path, steps: Iterator[int], stop: threading.Event) -> None:
+    for done in steps:
+        while len(list(marks.glob("*.ended"))) <= done:
+            if stop.wait(0.25):
+                return
