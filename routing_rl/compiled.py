@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 
 # Without reference counts a slice of an array is free, but nothing can be allocated: callers pass all the room.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_intrinsic: Callable[[Any], Any] = intrinsic  # callers pass no typing context, which a type checker cannot know
 
 
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -32,12 +33,23 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **OPTIONS)(function)
 
 
+@inlined
+def lesser(first: float, second: float) -> float:
+    """One instruction, where `min` takes several to look for NaN."""
+    return first if first < second else second
+
+
+@inlined
+def greater(first: float, second: float) -> float:
+    return first if first > second else second
+
+
 def callback(signature: str) -> Callable[[Callable[..., Any]], Any]:
     """A function that compiled code is handed as a pointer, so that neither is compiled again for the other."""
     return lambda function: _cached(numba.cfunc, function, signature)
 
 
-@intrinsic
+@_intrinsic
 def local(typing_context: Any, record: Any) -> Any:
     """A copy of a record on the stack. No array can overlap it, so the compiler keeps its fields in registers."""
 
@@ -49,7 +61,18 @@ def local(typing_context: Any, record: Any) -> Any:
     return record(record), generate
 
 
-@intrinsic
+@_intrinsic
+def store(typing_context: Any, place: Any, record: Any) -> Any:
+    """Copy a `local` record back. An assignment would make the compiler keep it byte by byte."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        cgutils.raw_memcpy(builder, *arguments, context.get_constant(numba.intp, 1), record.size)
+        return context.get_dummy_value()
+
+    return numba.none(place, record), generate
+
+
+@_intrinsic
 def call(typing_context: Any, address: Any, arguments: Any) -> Any:
     """Call the `callback` at `address`, which returns an int64, with a tuple of exactly its argument types.
 

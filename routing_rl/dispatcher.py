@@ -217,9 +217,9 @@ class Dispatcher:
 
     def _done_late(self, ticket: Any, now: float | None, failed: bool) -> None:
         """A job that was given up has ended after all: its server is slow, not dead."""
-        for place, health in enumerate(
-            self._health if type(ticket) is Ticket and ticket._health and not failed else ()
-        ):
+        if type(ticket) is not Ticket or ticket._health is None or failed:
+            return
+        for place, health in enumerate(self._health):
             if health is ticket._health:
                 health.succeed(self._tick(now) - ticket._sent)
                 ticket._health = None
@@ -231,6 +231,10 @@ class Dispatcher:
             times, places, kinds = np.array(self._events).reshape(-1, 3).T
             self._events = []
             self._learner.learn(times, places.astype(np.int64), kinds.astype(np.int64))
+        for place, health in enumerate(self._health):
+            if health.recovered:
+                self._learner.forget(place)
+                health.recovered = False
         self._take_table()
 
     def _give_up_overdue(self) -> None:

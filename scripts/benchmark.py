@@ -3,14 +3,8 @@
 import argparse
 import math
 import statistics
-import subprocess
 import sys
-import tempfile
-import time
-from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from stable_baselines3 import PPO
@@ -20,7 +14,6 @@ from routing_rl.analysis.evaluation import Evaluation, simulated_score
 from routing_rl.analysis.intervals import interval
 from routing_rl.analysis.warmup import warm_up, warmup_steps
 from routing_rl.gym import ActionPolicy
-from routing_rl.policies.policy import Policy
 from routing_rl.queueing.engines import simulate
 from routing_rl.queueing.system import System
 from routing_rl.randomness import stream
@@ -28,48 +21,22 @@ from routing_rl.reporting.tables import Table
 from routing_rl.runs.results import CurvePoint, first_for_good
 from routing_rl.threads import limited_threads
 from scripts import peers
+from scripts.benchmarks.dispatcher import dispatcher
+from scripts.benchmarks.events import ciw_rate, commands, event_rate, events
+from scripts.benchmarks.timing import Rows, python, timed
 from scripts.cases import NAMED, train
 
 PAPER, HEAVY, LOG, LINEAR = NAMED["paper"][0], NAMED["heavy"][0], routing_rl.LogCost(), routing_rl.LinearCost()
-Rows = Iterator[tuple[str, str, str, float, str]]  # measure, ours, the other, ratio, target
-
-
-def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
-    """The shortest of a few times, since other processes only ever add to it."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - start)
-    return min(times), result
-
-
-def event_rate(system: System, policy: Policy, replicas: int, steps: int) -> float:
-    def run() -> int:
-        simulator = simulate(system, LOG, replicas, stream(0, "benchmark"))
-        for block in simulator.blocks(steps):
-            simulator.run(policy, block)
-        return simulator.events
-
-    seconds, events = timed(run)
-    return events / seconds
-
-
-def ciw_rate(system: System) -> float:
-    seconds, responses = timed(lambda: peers.ciw_jsq(system, 15_000 / system.arrival_rate))
-    return 2 * len(responses) / seconds
 
 
 def simulator() -> Rows:
-    learned, lognormal = train("sgs", PAPER, "log", 0)[0], replace(HEAVY, work=routing_rl.Work("lognormal"))
+    learned = train("sgs", PAPER, "log", 0)[0]
     policies = (routing_rl.JoinShortestQueue(PAPER), learned)
     turns = [[event_rate(PAPER, policy, 8192, 600) for policy in policies] for _ in range(5)]  # the machine drifts
     jsq, sgs = map(max, zip(*turns, strict=True))
     peer = max(ciw_rate(PAPER) for _ in turns)
-    yield "events/s under JSQ, against Ciw", f"{jsq:,.0f}", f"{peer:,.0f}", jsq / peer, "at least 400"
-    yield "events/s under a learned policy, against JSQ", f"{sgs:,.0f}", f"{jsq:,.0f}", sgs / jsq, "at least 0.7"
-    ours, peer = event_rate(lognormal, routing_rl.JoinShortestQueue(HEAVY), 1024, 1000), ciw_rate(lognormal)
-    yield "events/s job by job, lognormal, against Ciw", f"{ours:,.0f}", f"{peer:,.0f}", ours / peer, "at least 50"
+    yield "events/s under JSQ, against Ciw", f"{jsq:,.0f}", f"{peer:,.0f}", jsq / peer
+    yield "events/s under a learned policy, against JSQ", f"{sgs:,.0f}", f"{jsq:,.0f}", sgs / jsq
 
 
 def precision() -> Rows:
@@ -85,10 +52,10 @@ def precision() -> Rows:
 
     seconds, arrivals = timed(run)
     peer = 2 * arrivals / ciw_rate(HEAVY)  # the same measured arrivals at Ciw's rate, with its warm-up for free
-    yield "seconds to +-0.5% on `heavy`, against Ciw", f"{seconds:.2f}", f"{peer:.0f}", peer / seconds, "at least 100"
+    yield "seconds to +-0.5% on `heavy`, against Ciw", f"{seconds:.2f}", f"{peer:.0f}", peer / seconds
 
 
-def _ppo_curve(seed: int, seconds: float = 40) -> list[CurvePoint]:
+def _ppo_curve(seed: int, seconds: float = 25) -> list[CurvePoint]:
     environments = peers.BatchedEnvironments(PAPER, 8)
     model = PPO("MlpPolicy", environments, n_steps=256, batch_size=256, gamma=0.9, seed=seed, device="cpu")
     # Clipped, so that PPO is judged near the states that it met and not by how its network extrapolates.
@@ -112,28 +79,15 @@ def training() -> Rows:
         return statistics.median((first_for_good(curve, target) or curve[-1]).seconds for curve in curves)
 
     fit = partial(routing_rl.fit, PAPER, baselines=[], evaluation=Evaluation(replicas=2, steps=1))
-    sgs, nns = (seconds([fit(agent, seed=seed).results.curve for seed in range(5)]) for agent in ("sgs", "nns"))
-    ppo = seconds([_ppo_curve(seed) for seed in range(3)])
-    yield "seconds to within 2% for good, `sgs` against PPO", f"{sgs:.3f}", f"{ppo:.1f}", ppo / sgs, "at least 25"
-    yield "the same, `sgs` against `nns`", f"{sgs:.3f}", f"{nns:.3f}", nns / sgs, "at least 5"
-
-
-def _python(*arguments: str) -> str:
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, *(argument.replace("FOLDER", folder) for argument in arguments)]
-        return subprocess.run(command, check=True, capture_output=True, text=True).stdout
-
-
-def startup() -> Rows:
-    bare = timed(partial(_python, "-c", "import torch"))[0]
-    whole = timed(partial(_python, "-m", "routing_rl.train", "hydra.run.dir=FOLDER"))[0]
-    yield (
-        "seconds of the default command, against `import torch`",
-        f"{whole:.1f}",
-        f"{bare:.1f}",
-        whole / bare,
-        "at most 4",
-    )
+    peer = seconds([_ppo_curve(seed) for seed in range(3)])
+    for agent in ("sgs", "nns", "ppo"):
+        ours = seconds([fit(agent, seed=seed).results.curve for seed in range(5)])
+        yield (
+            f"seconds to within 2% for good, `{agent}` against Stable-Baselines3",
+            f"{ours:.3f}",
+            f"{peer:.1f}",
+            peer / ours,
+        )
 
 
 def solver() -> Rows:
@@ -143,7 +97,7 @@ def solver() -> Rows:
         peer, cost = timed(partial(peers.relative_value_iteration, HEAVY, caps, 1e-5), 2)
         assert math.isclose(cost, exact.average_cost, rel_tol=5e-5), (cost, exact.average_cost)
         measure = f"seconds to the optimum of `heavy`, against value iteration on {name}"
-        yield measure, f"{seconds:.2f}", f"{peer:.2f}", peer / seconds, "at least 5"
+        yield measure, f"{seconds:.2f}", f"{peer:.2f}", peer / seconds
 
 
 def _score_seconds(servers: int, replicas: int, steps: int) -> float:
@@ -161,34 +115,37 @@ def scaling() -> Rows:
     }
     for name, sizes in steps.items():
         small, large = (_score_seconds(*size) for size in sizes)
-        yield f"seconds to score, 10x the {name}", f"{large:.2f}", f"{small:.2f}", large / small, "at most 12"
+        yield f"seconds to score, 10x the {name}", f"{large:.2f}", f"{small:.2f}", large / small
     program = (
         "import routing_rl as r; s = r.System(2, [1, 3]); e = r.Evaluation(512, {});"
         "r.score(s, dict(jsq=r.JoinShortestQueue(s)), evaluation=e, baselines=[]);"
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
-    small, large = (int(_python("-c", program.format(steps))) / 1024 for steps in (5_000, 50_000))
-    yield "peak megabytes, 10x the steps", f"{large:.0f}", f"{small:.0f}", large / small, "1"
+    small, large = (int(python("-c", program.format(steps))) / 1024 for steps in (5_000, 50_000))
+    yield "peak megabytes, 10x the steps", f"{large:.0f}", f"{small:.0f}", large / small
 
 
 def sweep() -> Rows:
     command = ["-m", "routing_rl.train", "-m", "system=heavy", "seed=range(32)", "hydra.sweep.dir=FOLDER"]
-    one = timed(partial(_python, *command), 1)[0]
-    two = timed(partial(_python, *command, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"), 1)[0]
-    yield "seconds of a sweep of 32 runs, two cores against one", f"{two:.0f}", f"{one:.0f}", one / two, "at least 1.7"
+    one = timed(partial(python, *command), 1)[0]
+    two = timed(partial(python, *command, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"), 1)[0]
+    yield "seconds of a sweep of 32 runs, two cores against one", f"{two:.0f}", f"{one:.0f}", one / two
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (simulator, precision, training, startup, solver, scaling, sweep)}
+    parts = {
+        part.__name__: part
+        for part in (simulator, events, precision, training, commands, dispatcher, solver, scaling, sweep)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     rows = []
     with limited_threads():
         for name in parser.parse_args().only:
-            for measure, ours, other, ratio, target in parts[name]():
-                rows.append([measure.replace("`", ""), ours, other, f"{ratio:,.{2 if ratio < 20 else 0}f}", target])
+            for measure, ours, other, ratio in parts[name]():
+                rows.append([measure.replace("`", ""), ours, other, f"{ratio:,.{2 if ratio < 20 else 0}f}"])
                 print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
-    print(Table("", ["measure", "ours", "the other", "ratio", "target"], rows).markdown())
+    print(Table("", ["measure", "ours", "the other", "ratio"], rows).markdown())
 
 
 if __name__ == "__main__":

@@ -55,7 +55,7 @@ class Case:
     def __init__(self, name: str, system: System) -> None:
         self.exact = name.startswith("solvable")
         self.training, self.system = map(system.facing, system.trace.split(0.7)) if system.trace else (system, system)
-        self.scorer = Scorer(self.system, rl.LinearCost(), rl.Evaluation(exact=False, steps=12_000, replicas=64), 0)
+        self.scorer = Scorer(self.system, rl.LinearCost(), rl.Evaluation(64, 12_000, track_jobs=True, exact=False), 0)
 
     def rules(self) -> dict[str, Any]:
         if self.exact:

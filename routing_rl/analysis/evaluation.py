@@ -15,7 +15,7 @@ from routing_rl.policies.policy import Policy
 from routing_rl.queueing.costs import Cost, tail_quantile
 from routing_rl.queueing.engines import simulate
 from routing_rl.queueing.simulator import Simulator
-from routing_rl.queueing.system import System
+from routing_rl.queueing.system import LARGE, System
 from routing_rl.randomness import draw_seed, stream
 from routing_rl.values import make_plain
 
@@ -45,12 +45,14 @@ class Evaluation:
         """Replicas, warm-up and steps for `system`."""
         budget = 2e6 / (0.95 + system.servers / 60)  # arrivals
         # The tensor engine needs a wide batch. The event engine does not, and long replicas forget their start better.
-        least = 1000 if system.textbook else round(budget / EVENT_REPLICAS)
-        warmup = self.warmup or max(warmup_steps(system), 0 if system.textbook else (self.steps or least) // 4)
+        least = 1000 if system.batched else round(budget / EVENT_REPLICAS)
+        warmup = self.warmup or max(warmup_steps(system), 0 if system.batched else (self.steps or least) // 4)
+        if system.servers > LARGE and not self.warmup:  # so many servers average each other out
+            warmup = round(0.6 * warmup)
         last_change = max((change.at for change in system.speed_changes), default=0)
         covered = min(math.ceil(2 * last_change * system.arrival_rate), MAX_CHANGE_STEPS)
         steps = self.steps or max(2 * warmup, least, covered)
-        replicas = self.replicas or round(min(max(budget / steps, 32), 2048))
+        replicas = self.replicas or round(min(max(budget / steps, 32 if system.servers <= LARGE else 4), 2048))
         most = MAX_QUEUES // (system.servers * system.view.dispatchers)
         require_between(self.replicas or 2, 2, most, "evaluation.replicas")
         return min(replicas, most), warmup, steps

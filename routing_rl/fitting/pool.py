@@ -91,6 +91,11 @@ def _busiest(history: History, fitted: int, size: int) -> History:
     return History(history.starts[window], history.ends[window], history.resolution)
 
 
+def _not_negative(work: np.ndarray) -> np.ndarray:
+    """With the same sum, which is the time that the backend was busy."""
+    return work.clip(min=0) * (work.sum() / work.clip(min=0).sum() if work.sum() > 0 else 1)
+
+
 def fit_pool(log: LogData, share: float, settings: Mapping[str, Any], track: Track) -> FittedPool:
     """Fit on the first `share` of the requests; `settings` are the user's service_rates, slots, cores and slowdown."""
     require(
@@ -111,7 +116,7 @@ def fit_pool(log: LogData, share: float, settings: Mapping[str, Any], track: Tra
             service, full = fit_service(_busiest(history, fitted, min(SAMPLE // len(members) + 1000, 30_000)), **own)
         seconds = history.work(service)
         out_of_turn = float(((seconds <= 0) & (np.diff(history.starts, prepend=0) > 3 * log.resolution)).mean())
-        seconds = seconds.clip(min=0) * seconds.sum() / seconds.clip(min=0).sum()  # the time that it was busy stays
+        seconds = np.concatenate([_not_negative(part) for part in np.split(seconds, [fitted])])
         sample = seconds[:fitted] if fitted >= TOO_FEW else seconds
         # The slowest hundredth is capped, or a few huge requests would decide which backend seems faster.
         rate = rate or 1 / (np.minimum(sample, np.quantile(sample, 0.99)).mean() or seconds.mean())

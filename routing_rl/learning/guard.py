@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,9 +31,11 @@ class _SideBySide(Router):
         return torch.cat([policy.route(self._half(decision, side)) for side, policy in enumerate(self.policies)])
 
     def _half(self, decision: Decision, side: int) -> Decision:
-        parts = {name: getattr(decision, name) for name in ("queues", "backlog", "seen", "job")}
-        halves = {name: part.chunk(2, -1)[side].contiguous() for name, part in parts.items() if part is not None}
-        return decision._replace(random=lambda: decision.random().chunk(2)[side], memory=self.memories[side], **halves)
+        def half(part: Any) -> Any:
+            return None if part is None else part.chunk(2, -1)[side].contiguous()
+
+        queues, random, number, *others, _ = decision
+        return Decision(half(queues), lambda: half(random()), number, *map(half, others), memory=self.memories[side])  # type: ignore[misc]
 
 
 def compare(simulator: Simulator, best: Router, candidate: Router, horizon: float) -> Verdict:

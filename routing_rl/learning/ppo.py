@@ -19,11 +19,12 @@ class PPO(SarsaSettings, Learner):
     """`trace_decay` is GAE's lambda, and `first_regret` sets how soft the first policy is."""
 
     name: str = "ppo"
+    first_regret: float = 0.15
     anneal_rounds: int = 12
     width: int = 32  # hidden units
-    learning_rate: float = 0.02  # of Adam at first; it falls to a fifth over `anneal_rounds`
-    gradient_steps: int = 16  # per update, or fewer if the policy has moved far
-    clip: float = 0.2
+    learning_rate: float = 0.04  # of Adam at first; it falls to a fifth over `anneal_rounds`
+    gradient_steps: int = 16  # per update at the most; a quarter of it on small systems of the paper's model
+    clip: float = 0.3
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -38,6 +39,8 @@ class PPO(SarsaSettings, Learner):
 
 
 class ClippedUpdater(NeuralUpdater):
+    small = 16
+
     def loss(self, batch: Batch) -> Tensor:
         new, old = ((indices / -self.temperature).log_softmax(-1) for indices in (batch.indices, batch.before))
         ratio = (new - old).gather(-1, batch.actions[..., None])[..., 0].exp()

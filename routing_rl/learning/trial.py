@@ -16,7 +16,7 @@ from routing_rl.policies.policy import Policy
 from routing_rl.queueing.costs import Cost, tail_quantile
 from routing_rl.queueing.events.simulator import EventSimulator
 from routing_rl.queueing.events.traffic import Playlist
-from routing_rl.queueing.system import System
+from routing_rl.queueing.system import LARGE, System
 from routing_rl.randomness import stream, uniform
 
 JOBS = 2**18  # in one trial, on a few servers
@@ -60,7 +60,10 @@ class Trial:
         """Each replica's cost; a `share` below 1 is a shorter trial."""
         system, quantile = self.system, tail_quantile(self.cost)
         memory = 8 * warmup_steps(system) if system.trace is None else len(system.trace)
-        jobs, steps = JOBS * (1 if quantile is None else 2), min(max(memory, 4096), 2**16)
+        jobs, steps = (
+            JOBS * (1 if quantile is None else 2),
+            min(max(memory, 4096), 2**16 if system.servers <= LARGE else 2**14),
+        )
         replicas = max(round(jobs / steps / (0.9 + system.servers / 100) * share / 4) * 4, 4 if share < 1 else 8)
         generator = stream(self.seed, "trial", self.device)
         played = playlist(system, replicas, generator, held_out=True)

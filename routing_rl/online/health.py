@@ -17,6 +17,7 @@ class Health:
     streak: int = 0  # failures since the last success
     failure_share: float = 0.0  # of its recent jobs
     response: float = 0.0  # the mean of its recent jobs
+    recovered: bool = False  # from an outage, since the learner was last told
 
     @property
     def ejected(self) -> bool:
@@ -28,6 +29,7 @@ class Health:
         if self.streak or self.failure_share:
             # An outage says little about a server that is back.
             share = min(self.failure_share, 0.02) if self.streak >= 2 * EJECT_AFTER else self.failure_share
+            self.recovered |= self.streak >= 2 * EJECT_AFTER
             self.failure_share, self.streak = share * (1 - SMOOTHING) * (share > 1e-4), 0
 
     def fail(self) -> None:

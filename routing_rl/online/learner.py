@@ -106,9 +106,15 @@ class OnlineLearner:
         """The more is known of an unused server, the longer it waits for a job, unless it seems to have sped up."""
         self.unused = np.where(sends > self.probes, 0, self.unused + jobs)
         waited = self.unused >= np.minimum(10 * self.speeds.ended.sum(1) ** 2, 2 * MAX_BATCH) * max(len(sends) / 10, 1)
-        promising = (self.speeds.evidence[:, 1] > 1.2) & (sends <= np.maximum(self.probes, 4))
+        promising = (self.speeds.evidence[:, 1:].max(1) > 1.2) & (sends <= np.maximum(self.probes, 4))
         self.probes = np.where(promising, 4, waited & (self.unused > 0))
         self.unused[self.probes > 0] = 0
+
+    def forget(self, server: int) -> None:
+        """For one that is back from an outage, in which it seemed ever slower."""
+        self.speeds.forget(server)
+        self.probes[server], self.settled = 4, min(self.settled, MAX_BATCH)
+        self._tabulate()
 
     def pause(self) -> None:
         """Forget the jobs in flight and the clock, as after a restart."""

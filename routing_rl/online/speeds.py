@@ -6,7 +6,7 @@ LEVELS = 256  # counts from here on are alike
 SLOWDOWNS = np.array([0, 0.03, 0.1, 0.3])
 MEMORY = 3000  # departures of a server
 ALARM = 12.0  # the log likelihood ratio at which a speed counts as changed
-FACTORS = np.array([0.5, 2.0])[:, None]  # the changes that are watched for
+FACTORS = np.array([0.5, 2.0, 8.0])[:, None]  # the changes that are watched for
 
 
 def throughput(counts: np.ndarray, slots: np.ndarray, slowdown: np.ndarray) -> np.ndarray:
@@ -27,8 +27,8 @@ class Speeds:
         self.rate, self.slots, self.slowdown = np.ones(servers), np.ones(servers), np.zeros(servers)
         self.told_slots = np.zeros(servers)  # 0 where they are not known
         self.noise = np.full(servers, 2.0)  # the variance of the departures, over that of a Poisson count
-        self.evidence = np.zeros((servers, 2))  # for each of FACTORS, by Page's cumulative sum
-        self.since = np.zeros((servers, 2, 2))  # the departures seen and expected since that was last 0
+        self.evidence = np.zeros((servers, len(FACTORS)))  # for each of FACTORS, by Page's cumulative sum
+        self.since = np.zeros((servers, len(FACTORS), 2))  # the departures seen and expected since that was last 0
 
     def rates(self, counts: np.ndarray) -> np.ndarray:
         """Departures per unit time, `[servers, n]` for counts `[n]`."""
@@ -51,6 +51,13 @@ class Speeds:
         if width > 1:
             self._fit(self.ended[:, 1:width], self.time[:, 1:width])
         return changed
+
+    def forget(self, server: int) -> None:
+        """Make it a server that has not been seen."""
+        fresh, typical = Speeds(1), np.median(self.rate)
+        for name in self.arrays:
+            getattr(self, name)[server] = getattr(fresh, name)[0]
+        self.rate[server] = typical
 
     def _watch(self, seen: np.ndarray, expected: np.ndarray) -> np.ndarray:
         known = self.ended.sum(1)

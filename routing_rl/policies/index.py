@@ -51,7 +51,7 @@ class IndexPolicy(Policy):
         from routing_rl.policies.kernels import drawn_index, least_index
 
         lengths = torch.arange(length, dtype=torch.float64).expand(self.servers, -1)
-        table = self.index(lengths).reshape(-1, self.servers * length).numpy()
+        table = self.index(lengths).transpose(-1, -2).reshape(-1, self.servers * length).numpy()
         head = np.tile([self.temperature] if random else self.preference.numpy(), (len(table), 1))
         return Kernel(
             drawn_index if random else least_index, np.concatenate([head, table], 1, dtype=np.float64), random

@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
-from routing_rl.compiled import callback, inlined
+import numpy as np
+
+from routing_rl.compiled import callback, inlined, lesser
 from routing_rl.queueing import servers as server_model
 from routing_rl.queueing.simulator import CHOOSE
 from routing_rl.queueing.view import COUNT, FIRST_DRAW, SCRATCH, SIZE, WORK_AHEAD, WORK_LEFT
@@ -32,7 +34,7 @@ def soften(indices: Any, temperature: float) -> None:
     """Turn indices into the softmax's weights; at temperature 0, into 1 for the least and 0 for the rest."""
     least = math.inf
     for index in indices:
-        least = min(least, index)
+        least = lesser(index, least)
     for n in range(len(indices)):
         gap = indices[n] - least
         indices[n] = 1.0 if gap == 0 else math.exp(-gap / temperature) if gap < 20 * temperature else 0.0
@@ -41,31 +43,33 @@ def soften(indices: Any, temperature: float) -> None:
 @inlined
 def _first_least(counts: Any, parameters: Any) -> int:
     servers = len(counts)
-    length, least, best = (len(parameters) - servers) // servers, math.inf, 0
+    best: Any = 0
+    least = math.inf
     for place in range(servers):
-        n = int(parameters[place])
-        if counts[n] >= length:
+        n = np.uint64(int(parameters[place]))  # an unsigned index needs no test for counting from the end
+        cell = np.uint64(servers * (1 + int(counts[n]))) + n
+        if cell >= np.uint64(len(parameters)):
             return LONGER_TABLE
-        index = parameters[servers + n * length + int(counts[n])]
-        best = n if index < least else best
-        least = min(index, least)
+        index = parameters[cell]
+        best = np.int64(n) if index < least else best
+        least = lesser(index, least)
     return best
 
 
 @callback(CHOOSE)
 def least_index(seen: Any, job: Any, parameters: Any, memory: Any) -> int:
-    """Parameters: the servers in order of preference, then indices `[servers, length]`."""
+    """Parameters: the servers in order of preference, then indices `[length, servers]`."""
     return _first_least(seen[COUNT], parameters)
 
 
 @callback(CHOOSE)
 def drawn_index(seen: Any, job: Any, parameters: Any, memory: Any) -> int:
-    """Parameters: the temperature, then indices `[servers, length]`."""
+    """Parameters: the temperature, then indices `[length, servers]`."""
     length = (len(parameters) - 1) // seen.shape[1]
     for n in range(seen.shape[1]):
         if seen[COUNT, n] >= length:
             return LONGER_TABLE
-        seen[SCRATCH, n] = parameters[1 + n * length + int(seen[COUNT, n])]
+        seen[SCRATCH, n] = parameters[1 + int(seen[COUNT, n]) * seen.shape[1] + n]
     soften(seen[SCRATCH], parameters[0])
     return draw(seen[SCRATCH], job[FIRST_DRAW])
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from routing_rl.compiled import callback, inlined
+from routing_rl.compiled import callback, inlined, lesser
 from routing_rl.policies.kernels import draw, soften
 from routing_rl.policies.production import TIE
 from routing_rl.queueing.simulator import CHOOSE, OBSERVE
@@ -32,7 +32,7 @@ def weighted_round_robin(seen: Any, job: Any, weights: Any, credits: Any) -> int
 def _mark_least(loads: Any) -> None:
     least = math.inf
     for load in loads:
-        least = min(least, load)
+        least = lesser(load, least)
     for n in range(len(loads)):
         loads[n] = loads[n] <= least * TIE
 

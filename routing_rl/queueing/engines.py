@@ -20,7 +20,7 @@ def simulate(
 ) -> Simulator:
     """A simulator whose steps are arrivals. `track_jobs` asks for the event engine on the paper's model too, and
     without `record` that one keeps no states."""
-    if system.textbook and not track_jobs:
+    if system.batched and not track_jobs:
         return MarkovSimulator(system, cost, replicas, generator, copies)
     require(system.time_step is None, "Jobs cannot be tracked one by one under system.time_step: unset it.")
     from routing_rl.queueing.events.simulator import EventSimulator

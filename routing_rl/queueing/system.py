@@ -16,6 +16,7 @@ from routing_rl.queueing.work import Work
 from routing_rl.values import make_plain
 
 MAX_SERVERS = 10_000
+LARGE = 256  # servers, past which a queue's memory is so many arrivals that a wide batch cannot be afforded
 MAX_BACKLOG = 50_000  # every replica holds each waiting job
 MAX_TALLIES = 2**17  # dispatchers x servers
 
@@ -163,8 +164,13 @@ class System:
         return self.markov and self.view.dispatchers == 1 and max(self.each("slots")) == 1
 
     @property
+    def batched(self) -> bool:
+        """Whether the tensor engine serves it, and the learners that are made for that."""
+        return self.textbook and (self.servers <= LARGE or self.time_step is not None)
+
+    @property
     def structure(self) -> Structure:
-        return Structure(self.group_numbers, self.each("slots"), self.view, self.textbook)
+        return Structure(self.group_numbers, self.each("slots"), self.view, self.batched)
 
     @property
     def group_numbers(self) -> tuple[int, ...]:

@@ -24,12 +24,16 @@ def draw_indices(name: str, curves: Mapping[str, Any]) -> Image.Image:
     rows = np.array([line["indices"] for line in curves["lines"]], float)
     low = min(rows.min(), 0)
     high = low + 1.1 * (max(rows[:, -1].min(), rows[:, 0].max()) - low or 1)
-    rule = f"drawn by a softmax at temperature {curves['temperature']:.3g}" if curves["temperature"] else "the lowest"
+    rule = (
+        f"draws by a softmax at temperature {curves['temperature']:.3g}"
+        if curves["temperature"]
+        else "goes to the lowest"
+    )
     notes = ["all else that it reads is held typical"] * curves["reads_more"]
     notes += [f"{len(rows)} of {curves['of']} kinds of server"] * (curves["of"] > len(rows))
     lines = [(line["label"], row) for line, row in zip(curves["lines"], rows, strict=True)]
     return _chart(
-        [f"{name[-50:]}: each server's index; a job's server is {rule}", "; ".join(notes)],
+        [f"{name[-50:]}: each server's index; a job {rule}", "; ".join(notes)],
         curves["counts"],
         lines,
         low,

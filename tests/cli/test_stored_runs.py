@@ -104,7 +104,7 @@ def test_an_exported_network_takes_any_batch(finish, command):
     finish("train", "run", "agent=nns", *QUICK)
     assert command("export", "run=run").error is None
     program = torch.export.load("run/policy.pt2").module()
-    for states in (STATES, STATES[:1]):
+    for states in (STATES, STATES[:1], STATES.int()):
         assert program(states).equal(rl.load_policy("run").probabilities(states))
 
 
@@ -146,3 +146,16 @@ def test_the_quick_reproduction_makes_the_figure_and_the_table(command):
         name in Path("paper/table_1.csv").read_text() for name in ("sgs_paper", "nns_paper", "jsq_random", "Vegas")
     )
     assert Path("paper/training.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_scoring_on_the_training_jobs_is_pointed_out(finish):
+    finish("train", "run", "agent=sgs_online", "system=trace", "system.path=example", "baselines=[]")
+    assert "trained on the first 2,100 of these 3,000" in " ".join(finish("evaluate", "again", "run=run")["cautions"])
+
+
+def test_a_run_keeps_nothing_that_is_out_of_date(finish, command, tmp_path):
+    finish("train", "run", "agent=sgs_paper", "agent.steps=100", "agent.round_steps=100", "baselines=[]")
+    assert command("train", "resume=run", "baselines=[sed]", "log.diagnostics=false").error is None
+    assert torch.load("run/checkpoint.pt")["config"]["baselines"] == ["sed"] and (tmp_path / "run/diagnostics").exists()
+    finish("train", "run", "agent=sed", "overwrite=true", "baselines=[]")
+    assert not (tmp_path / "run/diagnostics").exists()

@@ -7,7 +7,8 @@ from hydra import compose, initialize_config_dir
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import routing_rl as rl
-from routing_rl.cli.app import CONF, plain
+from routing_rl.cli.app import plain
+from routing_rl.cli.config_folders import CONF
 from routing_rl.cli.jobs import COMMAND_KEYS
 from routing_rl.experiment.agents import named_agent
 from routing_rl.experiment.assembly import Experiment

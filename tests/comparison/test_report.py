@@ -9,6 +9,7 @@ from scipy import stats
 import routing_rl as rl
 from routing_rl.reporting.tables import Table
 from routing_rl.runs.results import CurvePoint, first_for_good
+from scripts.pools import day_and_night
 
 ODD_NAME = "=<script>$x_1|&"
 
@@ -90,3 +91,39 @@ def test_each_table_format_escapes_its_own_syntax():
 def test_within_two_percent_means_for_good():
     curve = [CurvePoint(events, 0, cost) for events, cost in enumerate([1.0, 1.5, 1.01, 1.0])]
     assert first_for_good(curve, 1.02).events == 2 and first_for_good(curve[:2], 1.02) is None
+
+
+def summary_rows(root):
+    rl.report(root)
+    return {row["policy"]: row for row in csv.DictReader((root / "report/summary.csv").open())}
+
+
+def test_seeds_on_one_trace_are_no_surer_than_the_trace_allows(tmp_path):
+    system = rl.System.from_trace(day_and_night(0, 9000, swing=0, bursts=1), [1, 3], 0.4)
+    for seed in range(2):
+        agent = rl.OnlineSGS(jobs=500 + 500 * seed)
+        rl.fit(system, agent, cost="linear", seed=seed, run=tmp_path / str(seed), baselines=["sed"])
+        config = tmp_path / str(seed) / "config.yaml"
+        config.write_text(
+            re.sub(r"jobs: (500|1000)\b", "jobs: 1", config.read_text())
+        )  # two unequal seeds of one method
+    rows = summary_rows(tmp_path)
+    (low, high), (rule_low, rule_high) = (json.loads(rows[name]["95% interval"]) for name in ("sgs_online", "sed"))
+    assert rows["sgs_online"]["seeds"] == "2" and high - low > 0.7 * (rule_high - rule_low)
+
+
+def test_linked_runs_count_and_stored_policies_on_one_seed_are_no_duplicates(runs, command, tmp_path):
+    stored = ",".join(str(runs / f"sgs{seed}") for seed in range(3))
+    assert (
+        command("evaluate", "-m", f"run={stored}", "seed=7", "baselines=[jsq]", "hydra.sweep.dir=scored").error is None
+    )
+    (root := tmp_path / "links").mkdir()
+    for name, target in {
+        "a": tmp_path / "scored",
+        "again": tmp_path / "scored",
+        "loop": root,
+        "gone": tmp_path / "x",
+    }.items():
+        (root / name).symlink_to(target)
+    assert summary_rows(root)["sgs"]["seeds"] == "3"
+    assert "4 runs: 1 damaged, 3 finished" in (root / "report/index.html").read_text()

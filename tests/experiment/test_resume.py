@@ -20,7 +20,7 @@ POOL = rl.System(4, [1, 3], slots=[3, 1], view=rl.View("polled", 2, 0.5, sizes=T
 SHORT = {"evaluation": rl.Evaluation(16, 50, 20), "baselines": ["jsq"], "log": rl.Logging(1, diagnostics=False)}
 LEARNERS = [
     rl.SGS(batch=64),
-    rl.NNS(batch=64),
+    rl.NNS(batch=64, gradient_steps=4),
     rl.Search(population=8, replicas=8),
     rl.PaperSGS(round_steps=100),
     rl.PaperNNS(round_steps=100),
@@ -47,6 +47,8 @@ def steps_of(run, tag):
         (LEARNERS[0], BURSTY),
         (LEARNERS[0], TRACE),
         *((agent, POOL) for agent in LEARNERS[:3]),
+        (rl.PPO(batch=64), PAPER),
+        (rl.OnlineSGS(), TRACE),
     ],
 )
 def test_an_interrupted_and_then_extended_run_ends_where_a_straight_one_does(agent, system, tmp_path, monkeypatch):
@@ -68,7 +70,7 @@ def test_an_interrupted_and_then_extended_run_ends_where_a_straight_one_does(age
     assert resumed.scores == straight.scores
     assert_same_state(tmp_path / "a", tmp_path / "b")
     for run, tag in [("b", "cost/by_events"), ("b", "training/td_error"), ("b", "baselines/jsq")]:
-        if not (isinstance(agent, rl.Search) and tag == "training/td_error"):
+        if not (isinstance(agent, rl.Search | rl.OnlineSGS) and tag == "training/td_error"):
             assert steps_of(tmp_path / run, tag) == [point.events for point in straight.results.curve]
 
 

@@ -18,7 +18,7 @@ from routing_rl.policies.shared import IndexNetwork, SharedNetworkPolicy
 from routing_rl.queueing.simulator import Experience
 from routing_rl.randomness import draw_seed, lent_seed
 
-MAX_DIVERGENCE = 0.03  # Kullback-Leibler, at which an update ends
+MAX_DIVERGENCE = 0.04  # Kullback-Leibler, at which an update ends
 MINIBATCH = 2**14  # decisions x servers
 
 
@@ -51,16 +51,20 @@ class Batch(NamedTuple):
 
 
 class NeuralUpdater(TriedUpdater):
+    """Up to `small` servers of the paper's model it starts from join-the-shortest-queue, with many small updates."""
+
     value: IndexNetwork
+    small = 0
     _stored = ("temperature",)
 
     def __init__(self, settings: Any, value: IndexNetwork, generator: torch.Generator) -> None:
         super().__init__(value, generator)
         self.settings, self.structure, self.min_rounds = settings, value.features.structure, settings.anneal_rounds + 2
-        self.tried, self.copies = not self.structure.textbook, 2 if settings.paired else 1
-        self.steps = 1024 if self.tried else 128
+        self.tried = not (self.structure.textbook and self.structure.servers <= self.small)
+        self.copies = 2 if settings.paired else 1
+        self.steps, self.updates, self.minibatch = (1024, 4, MINIBATCH) if self.tried else (48, 12, MINIBATCH // 4)
         decisions = (
-            settings.batch * (128 if self.tried else 64) * min(32, self.structure.servers) // self.structure.servers
+            settings.batch * (128 if self.tried else 32) * min(32, self.structure.servers) // self.structure.servers
         )
         self.replicas = max(decisions // self.steps // self.copies, 4)
         self.baseline = Baseline(self.structure, self.replicas, self.copies)
@@ -103,7 +107,7 @@ class NeuralUpdater(TriedUpdater):
         settings, self.td_errors = self.settings, []
         self.regret = regret_share(number, settings.first_regret / 2, settings.last_regret, settings.anneal_rounds)
         self.optimiser.param_groups[0]["lr"] = settings.learning_rate * 0.2 ** min(number / settings.anneal_rounds, 1)
-        return 4
+        return self.updates
 
     def behaviour(self) -> SharedNetworkPolicy:
         return SharedNetworkPolicy(self.value, self.temperature or float(self.value.temperature))
@@ -129,8 +133,8 @@ class NeuralUpdater(TriedUpdater):
         returns = (self.baseline.discounted(td_error, decay).to(before) * factors).flatten()
         self.td_errors.append(float(td_error.square().mean()))
 
-        pairs, size = every.view(self.copies, -1), max(MINIBATCH // self.structure.servers // self.copies, 256)
-        for _ in range(self.settings.gradient_steps):
+        pairs, size = every.view(self.copies, -1), max(self.minibatch // self.structure.servers // self.copies, 256)
+        for _ in range(self.settings.gradient_steps if self.tried else math.ceil(self.settings.gradient_steps / 4)):
             picks = pairs[:, torch.randint(pairs.shape[1], (size,), generator=self.generator, device=pairs.device)]
             batch = Batch(indices_at(picks), before[picks], actions[picks], returns[picks])
             old, new = ((part / -self.temperature).log_softmax(-1) for part in (batch.before, batch.indices.detach()))

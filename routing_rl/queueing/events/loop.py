@@ -4,7 +4,7 @@ import math
 from functools import cache
 from typing import Any
 
-from routing_rl.compiled import call, compiled, inlined, local, source_digest
+from routing_rl.compiled import call, compiled, greater, inlined, lesser, local, source_digest, store
 from routing_rl.queueing import servers as server_model
 from routing_rl.queueing import view
 from routing_rl.queueing.events import records, service, sight
@@ -21,7 +21,7 @@ def _find_next(replica: Any, servers: Any) -> None:
     due, first = math.inf, 0
     for n in range(len(servers)):
         first = n if servers[n].due < due else first
-        due = min(servers[n].due, due)
+        due = lesser(servers[n].due, due)
     replica.next_due, replica.next_server = due, first
 
 
@@ -36,7 +36,7 @@ def _count(model: Any, spec: Any, replica: Any, count: int, change: int) -> None
 @inlined
 def _pass_time(model: Any, replica: Any, until: float, result: Any) -> None:
     span, replica.now = until - replica.now, until
-    result.cost += span * (math.log(max(replica.terms, 1.0)) if model.logarithm else replica.terms)
+    result.cost += span * (math.log(greater(replica.terms, 1.0)) if model.logarithm else replica.terms)
     result.job_time += span * replica.total
 
 
@@ -51,11 +51,19 @@ def _send(model: Any, specs: Any, replica: Any, servers: Any, jobs: Any, n: int,
     new, server = jobs[job], servers[n]
     new.arrived, new.number, new.dispatcher = replica.now, replica.number, replica.dispatcher
     new.work = replica.work
-    new.guess_ratio = replica.guess / replica.work if replica.guess != replica.work and replica.work > 0 else 1.0
+    exact = basic or replica.guess == replica.work or replica.work <= 0
+    new.guess_ratio = 1.0 if exact else replica.guess / replica.work
     replica.number += 1
     service.admit(server, specs[n], jobs, job, replica.now, basic)
     _count(model, specs[n], replica, server.count, 1)
-    _find_next(replica, servers)
+    if not basic and n == replica.next_server and server.due > replica.next_due:  # the new job has slowed it down
+        _find_next(replica, servers)
+    else:
+        first = server.due < replica.next_due or (server.due == replica.next_due and n < replica.next_server)
+        replica.next_due, replica.next_server = (
+            lesser(server.due, replica.next_due),
+            n if first else replica.next_server,
+        )
 
 
 @inlined
@@ -108,7 +116,7 @@ def build(basic: bool) -> Any:
         all_parameters, memories = policy
         arrivals, all_draws, given = inputs
         progress, all_steps, all_departures, all_found, views, moments = outputs
-        model: Any = local(models[digest * 0])  # type: ignore[call-arg]
+        model = local(models[digest * 0])
         status = DONE
         polled, partial = not basic and model.polled > 0, not basic and model.rows > OWN
         for b in range(len(replicas)):
@@ -154,11 +162,15 @@ def build(basic: bool) -> Any:
                     polling = polled and polls > replica.polls
                     until = min(polls * model.period, arrival.time) if polling else arrival.time
                     change_at = math.inf if basic else replica.origin + changes[replica.change].at
-                    if change_at < min(until, replica.next_due):
+                    if change_at < lesser(until, replica.next_due):
                         _pass_time(model, replica, max(change_at, replica.now), result)
                         _change_speed(changes[replica.change], specs, replica, servers, jobs)
                     elif replica.next_due <= until * (1 + INSTANT) and replica.total:
-                        due = until if replica.next_due >= until * (1 - INSTANT) else max(replica.next_due, replica.now)
+                        due = (
+                            until
+                            if replica.next_due >= until * (1 - INSTANT)
+                            else greater(replica.next_due, replica.now)
+                        )
                         _pass_time(model, replica, due, result)
                         departure = departures[at.departures]
                         sender = _depart(model, specs, replica, servers, jobs, departure, basic)
@@ -176,9 +188,10 @@ def build(basic: bool) -> Any:
                     _pass_time(model, replica, arrival.time, result)
                     replica.work, replica.guess, replica.dispatcher = arrival.work, arrival.guess, arrival.dispatcher
                 result.elapsed = replica.now - start
-                steps[step] = result
+                store(steps[step], result)
                 at.step += 1
-            replicas[b], progress[b] = replica, at
+            store(replicas[b], replica)
+            store(progress[b], at)
         return status
 
     return run

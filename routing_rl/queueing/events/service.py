@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from routing_rl.compiled import inlined
+from routing_rl.compiled import greater, inlined
 from routing_rl.queueing import servers
 from routing_rl.queueing.events.records import BOOKED, NONE, SERVING
 
@@ -65,7 +65,7 @@ def reschedule(server: Any, spec: Any, jobs: Any) -> None:
     server.speed = spec.rate * server.factor
     if spec.slowdown > 0:
         server.speed /= pace(min(server.count, spec.slots), spec.cores, spec.slowdown)
-    server.due = server.since + max(jobs[server.serving].ends - server.served, 0.0) / server.speed
+    server.due = server.since + greater(jobs[server.serving].ends - server.served, 0.0) / server.speed
 
 
 @inlined

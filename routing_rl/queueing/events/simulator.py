@@ -66,7 +66,7 @@ class EventSimulator(Simulator):
             self.state.replicas["origin"] = np.tile(-self.source.times[playlist.start] * playlist.stretch, copies)
         self.policy: Router | None = None
         self.loop = loop.build(False)
-        self.kernel, self.table_length, self.memories = STEPWISE, 64, np.zeros((self.batch, system.view.dispatchers, 0))
+        self.kernel, self.table_length, self.memories = STEPWISE, 24, np.zeros((self.batch, system.view.dispatchers, 0))
 
     def reseed(self, seed: int) -> None:
         device, self.device = self.device, torch.device("cpu")

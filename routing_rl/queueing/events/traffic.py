@@ -1,11 +1,13 @@
 """The jobs that each replica meets, drawn in bulk before any is routed."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from routing_rl.compiled import compiled
 from routing_rl.queueing.events.records import ARRIVAL
 from routing_rl.queueing.system import System
 from routing_rl.randomness import normal, uniform
@@ -31,6 +33,16 @@ class Playlist:
         return cls(zeros, zeros + jobs, start, zeros + 1.0, zeros)
 
 
+@compiled
+def _pack(times: Any, work: Any, arrivals: Any) -> None:
+    """In one pass; NumPy would take one for each field."""
+    for replica in range(len(times)):
+        for step in range(times.shape[1]):
+            arrival = arrivals[replica, step]
+            arrival.time, arrival.dispatcher = times[replica, step], 0
+            arrival.work = arrival.guess = work[replica, step]
+
+
 class Traffic:
     """`clock` is the time of each replica's latest arrival, and `phase` where it is in its pattern or its trace."""
 
@@ -50,21 +62,24 @@ class Traffic:
     def draw(self, generator: torch.Generator, steps: int) -> np.ndarray:
         """The next `ARRIVAL`s `[replicas, steps]`. The very first is at time 0."""
         system, trace, shape = self.system, self.system.trace, (self.replicas, steps)
-        arrivals, guesses = np.empty(shape, ARRIVAL), None
+        guesses = None
         if trace is None:
-            arrivals["time"] = self._drawn_times(generator, steps)
+            times = self._drawn_times(generator, steps).numpy()
         else:
-            arrivals["time"], jobs = self._played_times(steps)
+            times, jobs = self._played_times(steps)
         if trace is None or trace.work is None:
             work = system.work.sample(generator, *shape).numpy()
         else:
             work = trace.work.cpu().numpy()[jobs]
             guesses = None if trace.sizes is None or not system.view.sizes else trace.sizes.cpu().numpy()[jobs]
-        arrivals["work"], arrivals["guess"] = work, work if guesses is None else guesses
+        arrivals = np.empty(shape, ARRIVAL)
+        _pack(*(np.ascontiguousarray(part, np.float64) for part in (times, work)), arrivals)
+        if guesses is not None:
+            arrivals["guess"] = guesses
         if error := system.view.size_error:
             arrivals["guess"] *= (normal(generator, *shape, dtype=torch.float32) * error - error**2 / 2).exp_().numpy()
-        count = system.view.dispatchers
-        arrivals["dispatcher"] = torch.randint(count, shape, generator=generator).numpy() if count > 1 else 0
+        if system.view.dispatchers > 1:
+            arrivals["dispatcher"] = torch.randint(system.view.dispatchers, shape, generator=generator).numpy()
         self.started = True
         return arrivals
 

@@ -1,0 +1,80 @@
+"""The event engine, and whole commands on long files and large pools."""
+
+import json
+import tempfile
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import routing_rl as rl
+from routing_rl.experiment.agents import RULES
+from routing_rl.queueing.engines import simulate
+from routing_rl.queueing.system import System
+from routing_rl.queueing.trace import Trace
+from routing_rl.randomness import stream
+from scripts import peers
+from scripts.benchmarks.timing import Rows, against_import, timed
+from scripts.logs import simulated_log, write_log
+from scripts.pools import POOLS, shipped
+
+
+def event_rate(system: System, policy: rl.Policy, replicas: int, steps: int) -> float:
+    def run() -> int:
+        simulator = simulate(system, rl.LinearCost(), replicas, stream(0, "benchmark"), record=False)
+        for block in simulator.blocks(steps):
+            simulator.run(policy, block)
+        return simulator.events
+
+    seconds, events = timed(run)
+    return events / seconds
+
+
+def ciw_rate(system: System) -> float:
+    seconds, responses = timed(lambda: peers.ciw_jsq(system, 15_000 / system.arrival_rate), 1)
+    return 2 * len(responses) / seconds
+
+
+def _poisson(jobs: int, rate: float) -> np.ndarray:
+    """Times and work."""
+    gaps, work = np.random.default_rng(0).exponential(size=(2, jobs))
+    return np.stack([gaps.cumsum() / rate, work])
+
+
+def _replay_seconds(jobs: int, load: float, **settings: int) -> float:
+    system = System.from_trace(Trace(*torch.from_numpy(_poisson(jobs, 8 * load))), [0.5, 2.5, 5], **settings)
+    return timed(partial(rl.score, system, {"sed": rl.ShortestExpectedDelay(system)}, baselines=[]), 5)[0]
+
+
+def events() -> Rows:
+    one_slot = replace(shipped("heavy"), work=rl.Work("lognormal"))
+    for name, system in {"one slot": one_slot, "sharing": replace(one_slot, slots=1000, slowdown=1)}.items():
+        turns = [(event_rate(system, rl.JoinShortestQueue(system), 16, 60_000), ciw_rate(system)) for _ in range(4)]
+        ours, peer = np.median(turns, 0)
+        yield f"events/s job by job with {name}, against Ciw", f"{ours:,.0f}", f"{peer:,.0f}", ours / peer
+    cases = {"at load 0.8": (0.8, {}), "with thousands queued": (1.1, {})}
+    for name, (load, settings) in (cases | {"with thousands sharing": (1.1, {"slots": 10**6, "slowdown": 1})}).items():
+        small, large = (_replay_seconds(jobs, load, **settings) for jobs in (100_000, 1_000_000))
+        yield f"seconds to replay a million jobs {name}, against 100,000", f"{large:.2f}", f"{small:.3f}", large / small
+
+
+def commands() -> Rows:
+    train, evaluate = (["-m", f"routing_rl.{name}", "hydra.run.dir=FOLDER"] for name in ("train", "evaluate"))
+    yield from against_import("the default command", *train)
+    with tempfile.TemporaryDirectory() as folder:
+        trace, mixed = Path(folder) / "trace.csv", POOLS["mixed"]
+        np.savetxt(trace, _poisson(10**6, 6.4).T, "%.6f", ",", header="time,work", comments="")
+        reading = ["system=trace", f"system.path={trace}", "system.work_column=work"]
+        yield from against_import("`evaluate` on a million jobs, with the default baselines", *evaluate, *reading)
+        log = write_log(trace, *simulated_log(mixed, RULES["jsq_random"].policy(mixed), 10**6))
+        reading = ["system=log", f"system.path={log}", "baselines=[]"]
+        yield from against_import("`evaluate` reading and fitting a million lines", *evaluate, *reading, repeats=2)
+    hundred = shipped("hundred")
+    large = {"service_rates": hundred.service_rates * 10, "groups": hundred.group_numbers * 10}
+    settings = [
+        f"system.{key}={json.dumps(value)}"
+        for key, value in (large | {"arrival_rate": 10 * hundred.arrival_rate}).items()
+    ]
+    yield from against_import("`train` on 1,000 servers", *train, "cost=linear", *settings, repeats=1)

@@ -1,0 +1,125 @@
+import re
+import shutil
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from hypothesis import given
+from hypothesis import strategies as st
+
+import routing_rl as rl
+from routing_rl.balancers import listing, writers
+from routing_rl.balancers.names import servers_named
+from routing_rl.balancers.tuning import native_policy, tuned, whole_weights
+from routing_rl.policies.index import IndexPolicy
+from routing_rl.reporting.voice import Voice
+from routing_rl.runs.folder import BALANCER_FILES
+from routing_rl.traces import LogFormat, read_log
+from scripts.live import programs
+from scripts.live.traffic import Backends
+from scripts.pools import POOLS
+
+STORED = Path(__file__).parents[1] / "runs"
+HOSTILE = ["a b", "a_b", "x\n    server evil 127.0.0.1:1", "};include /x;#", "{ $(x) }", "é", "-", "a: [b"]
+KINDS = [
+    pytest.param(kind, marks=pytest.mark.skipif(not programs.installed(kind), reason=f"{kind} is not installed"))
+    for kind in writers.NATIVE
+]
+
+
+def first_that_applies(text, counts):
+    """As HAProxy reads the lines."""
+    for name, least, most in re.findall(r"use-server \S+?(\d+) if \{ \S+ (?:le |(\d+):)(\d+) \}", text):
+        if int(least or 0) <= counts[int(name)] <= int(most):
+            return int(name)
+    return None
+
+
+@given(st.integers(0, 10**6))
+def test_the_list_decides_as_the_policy_does_even_where_an_index_dips(seed):
+    random, system = np.random.default_rng(seed), rl.System(1, [1, 1, 1])
+    steps = torch.from_numpy(random.integers(-2, 6, (3, 500))).double()
+    policy = IndexPolicy(lambda counts: steps.cumsum(1).gather(1, counts.long()), 3, preference=torch.tensor([2, 0, 1]))
+    lines = listing.listed(policy, system)
+    text = writers.haproxy("app", servers_named(["s0", "s1", "s2"], [None] * 3, None), [1, 1, 1], lines)
+    states = torch.from_numpy(random.integers(0, 30, (60, 3)))
+    expected = policy.probabilities(states).argmax(1).tolist()
+    assert [first_that_applies(text, state) for state in states.tolist()] == expected
+    form = listing.as_policy(lines, [1, 9, 1])
+    assert form.probabilities(states).argmax(1).tolist() == expected
+    assert first_that_applies(text, [400, 450, 400]) is None and form.probabilities([[400, 450, 400]])[0, 1] == 1
+
+
+def test_tuned_weights_beat_the_capacities():
+    system = POOLS["mixed"]
+    rule, weights = tuned(["nginx_least_conn"], system, rl.LinearCost(), 0, Voice(silent=True))
+    policies = {"tuned": native_policy(rule, weights, system), "plain": rl.NginxLeastConn(system)}
+    scores = rl.score(system, policies, cost="linear", baselines=[], evaluation=rl.Evaluation(16, 5000)).scores
+    assert scores["tuned"].over(scores["plain"])[1][1] < 0.9
+
+
+def test_a_policy_that_haproxy_cannot_follow_is_refused_with_the_reason(command, tmp_path):
+    reasons = {
+        "version_1/nns": "an index for each server",
+        "version_1/sgs_paper": "at random",
+        "version_2/sgs_view": "job sizes",
+    }
+    for name, reason in reasons.items():
+        assert reason in command("export", f"run={STORED / name}", "format=haproxy", "out=out.cfg").error
+    run = f"run={STORED}/version_1/sgs"
+    assert "one HOST:PORT for each" in command("export", run, "format=haproxy", "addresses=[a:1]", "out=out.cfg").error
+    assert "HOST:PORT" in command("export", run, "format=nginx", "addresses=[a:1,b:1,'c;d']", "out=out.cfg").error
+    assert "choose one of" in command("export", run, "format=apache", "out=out.cfg").error
+    assert not list(tmp_path.iterdir())
+
+
+def hostile_section(kind):
+    servers, weights = servers_named(HOSTILE, [None] * len(HOSTILE), None), range(1, len(HOSTILE) + 1)
+    if kind == "haproxy":
+        return writers.haproxy("app", servers, weights, [listing.Line(n, n % 2, 3) for n in range(len(HOSTILE))])
+    return getattr(writers, kind)("app", servers, weights, next(iter(writers.NATIVE[kind])))
+
+
+def test_no_name_can_become_a_directive():
+    shapes = {
+        "haproxy": r"    (use-server NAME if \{ srv_conn\(app/NAME\) [le\d: ]+ \}|server NAME \S+ weight \d check)",
+        "nginx": r"    server \S+ weight=\d;",
+    }
+    for kind, shape in shapes.items():
+        lines = [line.split("  # ")[0] for line in hostile_section(kind).splitlines() if "server" in line]
+        assert all(re.fullmatch(shape.replace("NAME", r"[\w.:-]+"), line, re.ASCII) for line in lines)
+        assert len(lines) == len(HOSTILE) * (1 + (kind == "haproxy"))
+    endpoints = yaml.safe_load(hostile_section("envoy"))[0]["load_assignment"]["endpoints"][0]["lb_endpoints"]
+    assert len({entry["endpoint"]["hostname"] for entry in endpoints}) == len(HOSTILE)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_balancer_accepts_an_export_serves_with_it_and_writes_a_log_that_is_read(kind, command, tmp_path):
+    assert programs.check(kind, hostile_section(kind), tmp_path).returncode == 0
+    assert programs.check(kind, "nonsense: 1\n", tmp_path).returncode != 0
+    run = shutil.copytree(STORED / "version_2/sgs_slots", tmp_path / "run")
+    with closing(Backends([300, 100, 25], [1, 3, 8])) as backends:
+        done = command(
+            "export", f"run={run}", f"format={kind}", "name=app", f"addresses=[{','.join(backends.addresses)}]"
+        )
+        assert done.error is None and "What it gives up" in done.out
+        with programs.running(kind, (run / BALANCER_FILES[kind]).read_text(), tmp_path / "live") as port:
+            served = backends.replay(port, np.arange(200) / 300, np.ones(200))
+    log = read_log(tmp_path / "live/access.log", LogFormat())
+    assert served.servers.min() >= 0 and sorted(np.bincount(log.servers)) == sorted(
+        filter(None, np.bincount(served.servers))
+    )
+
+
+@pytest.mark.skipif(not programs.installed("haproxy"), reason="haproxy is not installed")
+def test_haproxy_follows_the_list_passes_over_a_dead_server_and_goes_on_past_the_end(tmp_path):
+    lines = [listing.Line(0, 0, 5), listing.Line(2, 0, 1), listing.Line(1, 0, 0), listing.Line(2, 2, 2)]
+    with closing(Backends([1, 1, 1], [99] * 3, down=[0])) as backends:
+        servers = servers_named(["a", "b", "c"], backends.addresses, None)
+        section = writers.haproxy("app", servers, whole_weights([1, 8, 1]), lines)
+        with programs.running("haproxy", section, tmp_path) as port:
+            served = backends.replay(port, 0.3 + np.arange(8) / 20, np.full(8, 1.5))
+    assert served.servers.tolist() == [2, 2, 1, 2, 1, 1, 1, 1]

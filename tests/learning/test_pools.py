@@ -1,0 +1,86 @@
+"""A quick, seeded slice of the studies on pools, on logs, and on one trajectory."""
+
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+
+import routing_rl as rl
+from routing_rl.learning.trainer import Trainer
+from routing_rl.policies.bases import PowerBasis
+from scripts import online_study
+from scripts.cases import NAMED
+from scripts.pool_study import case_sets
+from scripts.pools import POOLS, shipped, solvable_pool
+
+SHORT = {"evaluation": rl.Evaluation(32, 6000, exact=False), "log": rl.Logging(0), "cost": "linear"}
+
+
+@pytest.mark.parametrize(
+    ("agent", "name", "rule", "rounds", "limit"),
+    [
+        ("sgs", "mixed", "haproxy_leastconn", 1, 0.84),
+        ("sgs", "sidecars", "nginx_random_two", 4, 0.92),
+        ("sgs", "sized", "earliest_finish", 5, 0.76),
+        ("search", "sidecars", "nginx_random_two", 2, 0.98),
+        ("ppo", "hundred", "jsq_fastest", 1, 0.98),
+    ],
+)
+def test_a_few_rounds_beat_the_best_rule(agent, name, rule, rounds, limit):
+    scores = rl.fit(shipped(name), agent, baselines=[rule], budget=rl.Budget(rounds=rounds), **SHORT).scores
+    assert scores[agent].over(scores[rule])[0] < limit
+    assert scores[agent].knows_sizes == (name == "sized")
+
+
+def test_long_busy_spells_are_no_loss():
+    system = case_sets(Path())["day_night"]["day_night"]()
+    scores = rl.fit(system, baselines=["sed"], budget=rl.Budget(rounds=2), **SHORT).scores
+    assert scores["sgs"].mean_response_time < 1.02 * scores["sed"].mean_response_time
+
+
+def test_slots_are_used_as_the_optimum_uses_them():
+    system = solvable_pool(0)
+    policy = rl.fit(system, baselines=[], budget=rl.Budget(rounds=2), **SHORT).policy
+    assert (
+        rl.exact_cost(system, rl.LinearCost(), policy).mean_jobs
+        < 1.02 * rl.solve_optimal(system, rl.LinearCost())[1].mean_jobs
+    )
+
+
+def test_the_tail_cost_lowers_p99():
+    settings = SHORT | {"cost": "tail", "budget": rl.Budget(rounds=2), "baselines": ["earliest_finish"]}
+    scores = rl.fit(POOLS["sized"], "search", **settings).scores
+    assert scores["search"].average_cost == scores["search"].p99_response_time
+    assert scores["search"].over(scores["earliest_finish"], "p99")[1][1] < 1
+
+
+@pytest.mark.parametrize("agent", [rl.SGS(batch=64, basis=PowerBasis([1.0, 2.0])), rl.OnlineSGS(), rl.PPO(batch=64)])
+def test_every_index_rises_without_bound_throughout_training(agent):
+    trainer = Trainer(agent, rl.System(5.5, [3, 0.5], slots=[1, 6]), rl.LinearCost(), 0)
+    for _ in range(3):
+        trainer.train_round(rl.Budget())
+        near, far = trainer.learner.make_policy(trainer.value).index(torch.tensor([[10.0, 1e7]] * 2).double()).T
+        assert far.min() > 100 * near.abs().max()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_one_trajectory_comes_near_the_optimum_and_pays_little(seed):
+    system, cost = NAMED["heavy"]
+    optimum = partial(rl.solve_optimal, system, rl.LinearCost())
+    found = online_study.against_the_optimum(system, cost, seed, 100_000, optimum)
+    assert found["early"] < 1.04 and found["paid"] < 1.05 and found["late"] < 1.02
+
+
+def test_one_trajectory_follows_a_change_of_speed():
+    assert online_study.after_a_change(POOLS["mixed"], 0)["best"] < 1.1
+
+
+def test_what_is_paid_on_a_trace_is_a_replay_of_its_training_part():
+    system = rl.System.from_trace(rl.read_trace("example", work_column="work"), [1, 3, 6])
+    outcome = rl.fit(system, "sgs_online", cost="linear", baselines=["sed"])
+    jobs, _, _, job_time = outcome.results.paid["sed"][-1]
+    training = system.facing(system.trace.split(0.7)[0])
+    replay = rl.score(training, {"sed": rl.ShortestExpectedDelay(training)}, baselines=[]).scores["sed"]
+    assert jobs == 2100 == outcome.results.paid["sgs_online"][-1][0] and "Paid while learning" in str(outcome)
+    assert job_time / jobs == pytest.approx(replay.mean_response_time, rel=0.03)

@@ -1,0 +1,91 @@
+"""Stored runs and exports of pools. Between them they hold every kind of policy that version 1 has not."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import routing_rl as rl
+from examples.dispatch import index
+from routing_rl.gym import RoutingVectorEnv
+from routing_rl.queueing.engines import simulate
+from routing_rl.queueing.view import AGE, OWN, RECENT, SENT, SIZE, WORK_AHEAD, WORK_LEFT
+from routing_rl.randomness import stream
+
+VERSION_2 = Path(__file__).parent / "version_2"
+VIEW = rl.System(4, [1, 3], slots=[3, 1], view=rl.View("polled", 2, 0.5, sizes=True))
+ROWS = {"own": OWN, "sent": SENT, "recent": RECENT, "work_left": WORK_LEFT, "work_ahead": WORK_AHEAD}
+
+
+@pytest.mark.parametrize("name", ["sgs_slots", "sgs_view", "search_tail", "ppo_view", "sgs_online"])
+def test_a_stored_run_reports_scores_as_it_did_and_goes_on(name, tmp_path):
+    folder = shutil.copytree(VERSION_2 / name, tmp_path / name)
+    before = json.loads((folder / "metrics.json").read_text())
+    assert "Each server's index" in rl.report(tmp_path).read_text()
+    again = rl.resume(folder).scores[before["agent"]]
+    assert again.average_cost == pytest.approx(before["policies"][before["agent"]]["average_cost"], rel=0.1)
+    assert rl.resume(folder, budget=rl.Budget(rounds=2)).results.train_events > before["train_events"]
+
+
+def test_a_stored_fit_exports_without_its_log(command):
+    assert command("export", f"run={VERSION_2}/log", "format=haproxy", "out=out.cfg").error is None
+    assert Path("out.cfg").read_text() == (VERSION_2 / "log/haproxy.cfg").read_text()
+
+
+@pytest.mark.parametrize("name", ["sgs_slots", "sgs_online"])
+def test_exported_json_gives_the_policys_indices(name, command):
+    assert command("export", f"run={VERSION_2 / name}", "out=new.json").error is None
+    counts = [0, 1, 2, 3, 7, 8, 9, 255, 256, 900]
+    expected = rl.load_policy(VERSION_2 / name).index(torch.tensor([counts] * 3).double())
+    for path in (Path("new.json"), VERSION_2 / name / "policy.json"):
+        exported = json.loads(path.read_text())
+        assert exported["format_version"] == 2
+        assert np.allclose([[index(exported, n, count, {}) for count in counts] for n in range(3)], expected)
+
+
+def views(policy):
+    return simulate(VIEW, rl.LinearCost(), 4, stream(0, "test")).run(policy, 100).experience
+
+
+def test_exported_json_reads_the_whole_view():
+    exported, policy = (
+        json.loads((VERSION_2 / "sgs_view/policy.json").read_text()),
+        rl.load_policy(VERSION_2 / "sgs_view"),
+    )
+    policy.weights = torch.rand(policy.weights.shape, generator=stream(0, "test")).double()  # so that every term counts
+    exported["weights"], experience = policy.weights.tolist(), views(policy)
+    assert len(exported["terms"]) == policy.weights.shape[1]
+    for seen, job in zip(experience.seen[0].double(), experience.jobs[0].double(), strict=True):
+        view = {name: seen[row].tolist() for name, row in ROWS.items()} | {
+            "size": float(job[SIZE]),
+            "age": float(job[AGE]),
+        }
+        assert [index(exported, n, int(seen[0, n]), view) for n in range(2)] == pytest.approx(
+            policy.indices(seen, job).tolist()
+        )
+
+
+@pytest.mark.parametrize("name", ["sgs_view", "ppo_view"])
+def test_the_compiled_form_decides_as_the_module_does(name):
+    policy, generator = rl.load_policy(VERSION_2 / name), stream(0, "test")
+    for weights in [policy.weights] if name == "sgs_view" else policy.value.parameters():
+        weights += 0.2 * torch.rand(weights.shape, generator=generator)
+    policy.temperature = 0.0
+    experience = views(policy)
+    chosen = policy.indices(experience.seen[:, :-1], experience.jobs[:, :-1]).argmin(-1)
+    assert (chosen == experience.actions.T).float().mean() > 0.995 and 0.05 < chosen.float().mean() < 0.95
+
+
+def test_an_exported_network_takes_gymnasiums_observations(command):
+    assert command("export", f"run={VERSION_2}/ppo_view", "out=policy.pt2").error is None
+    module, policy = torch.export.load("policy.pt2").module(), rl.load_policy(VERSION_2 / "ppo_view")
+    environment = RoutingVectorEnv(VIEW, "linear", 32)
+    environment.reset(seed=0)
+    for step in range(10):
+        observations = environment.step(np.full(32, step % 2))[0]
+    decision = environment._batch.simulator.peek(policy)
+    indices = policy.indices(decision.seen.permute(2, 0, 1).float(), decision.job.T.float())
+    assert torch.equal(module(torch.from_numpy(observations)).argmax(1), indices.argmin(1))
