@@ -6,7 +6,7 @@ import numpy as np
 
 POINTS = 2**14  # longer series are averaged down to this many
 # Memories that a replay must span. With these, intervals on M/M/1 traces cover 90% or more; a test holds them to it.
-FOR_A_MEAN, FOR_A_PAIR, FOR_A_TAIL = 50, 20, 5
+FOR_A_MEAN, FOR_A_TAIL = 50, 5
 
 
 def replay_memory(responses: np.ndarray, load: float) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from routing_rl.analysis.intervals import Interval, interval, skewed_interval, withheld
-from routing_rl.analysis.memory import FOR_A_PAIR, independent_sections, needed_for
+from routing_rl.analysis.memory import FOR_A_MEAN, independent_sections, needed_for
 
 SECTIONS = 20  # groups of replicas, or stretches of a trace
 
@@ -50,7 +50,7 @@ class Score:
     def minus(self, other: "Score") -> Interval:
         """The paired interval of this cost minus another's, both scored on the same random numbers."""
         differences = np.array(self.cost_samples) - np.array(other.cost_samples)
-        if (sections := self._independent(other, FOR_A_PAIR)) is None:
+        if (sections := self._independent(other, FOR_A_MEAN)) is None:
             return interval(differences)
         centre = float(differences.mean())
         half_width = skewed_interval(differences - centre, 0.0, sections)[1]
@@ -63,7 +63,7 @@ class Score:
         first, second = (np.array(getattr(score, f"{measure}_samples")) for score in (self, other))
         if len(first) != len(second) or len(first) < 2:
             return ratio, withheld(ratio)
-        sections = self._independent(other, needed_for(0.99) if measure == "p99" else FOR_A_PAIR)
+        sections = self._independent(other, needed_for(0.99) if measure == "p99" else FOR_A_MEAN)
         samples = ratio + (first - first.mean() - ratio * (second - second.mean())) / second.mean()
         return ratio, skewed_interval(samples, ratio, sections)
 

@@ -102,7 +102,8 @@ def test_one_server_equals_a_plain_loop_that_tracks_each_jobs_work(jobs, slots, 
                 del left[job]
         now = until
         if waiting and waiting[0][1] <= now:
-            left[waiting[0][0]] = work[waiting.pop(0)[0]]
+            job = waiting.pop(0)[0]
+            left[job] = work[job]
     settings = {"slots": slots, "cores": 2, "slowdown": slowdown, "changes": [change], "view": rl.View(sizes=sizes)}
     assert replayed(times, work, [1.5], **settings)[1] == pytest.approx(
         [ends[job] - times[job] for job in range(len(times))], abs=1e-6
