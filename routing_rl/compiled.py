@@ -66,7 +66,7 @@ def store(typing_context: Any, place: Any, record: Any) -> Any:
     """Copy a `local` record back. An assignment would make the compiler keep it byte by byte."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        cgutils.raw_memcpy(builder, *arguments, context.get_constant(numba.intp, 1), record.size)
+        cgutils.raw_memcpy(builder, arguments[0], arguments[1], context.get_constant(numba.intp, 1), record.size)
         return context.get_dummy_value()
 
     return numba.none(place, record), generate

@@ -1,6 +1,8 @@
 """Access logs of known pools, made by the simulator."""
 
+import argparse
 import random
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +29,9 @@ def logged_pool(number: int) -> tuple[System, Policy]:
     return system, RULES[STOCK_RULES[number % len(STOCK_RULES)]].policy(system)
 
 
-def simulated_log(system: System, policy: Policy, jobs: int, seed: int = 0) -> tuple[np.ndarray, ...]:
+def simulated_log(
+    system: System, policy: Policy, jobs: int, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each request's start, server and duration."""
     simulator = EventSimulator(system, rl.LinearCost(), 1, stream(seed, "log"), record=False)
     starts, servers, durations = np.zeros(jobs), np.zeros(jobs, int), np.zeros(jobs)
@@ -46,3 +50,23 @@ def write_log(path: Path, starts: np.ndarray, servers: np.ndarray, durations: np
     lines = (f"{start:.{digits}f},web{server},{duration:.{digits}f}\n" for start, server, duration in rows)
     path.write_text("time_s,backend,duration_s\n" + "".join(lines))
     return path
+
+
+def write_example(path: Path) -> None:
+    """20,000 requests in HAProxy's HTTP format, to three unequal backends under `leastconn` without weights."""
+    system, first = System(128, [80, 20, 10], slots=[1, 2, 4]), datetime(2026, 1, 1)
+    starts, servers, durations = simulated_log(system, rl.HAProxyLeastConn(system, [1, 1, 1]), 20_000)
+    with path.open("x") as file:
+        for request in (starts + durations).argsort():
+            date = (first + timedelta(seconds=starts[request])).strftime("%d/%b/%Y:%H:%M:%S.%f")[:-3]
+            took = round(1000 * durations[request])
+            timers = f"0/0/0/{took}/{took} 200 120 - - ---- 1/1/0/0/0 0/0"
+            file.write(f'127.0.0.1:40000 [{date}] front app/web{servers[request]} {timers} "GET / HTTP/1.1"\n')
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=write_example.__doc__)
+    parser.add_argument("path", type=Path)
+    if (out := parser.parse_args().path).exists():
+        parser.error(f"{out} exists: name a new file")
+    write_example(out)

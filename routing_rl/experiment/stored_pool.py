@@ -25,8 +25,9 @@ class StoredPool:
 
 
 def store_fit(folder: RunFolder, experiment: Experiment) -> None:
-    assert experiment.fit is not None and experiment.whole_system.trace is not None
-    log, system = experiment.fit.pool.log, experiment.whole_system
+    system = experiment.whole_system
+    assert experiment.fit is not None and system.trace is not None
+    log = experiment.fit.pool.log
     content: dict[str, Any] = {"names": list(log.names), "addresses": list(log.addresses), "name": log.pool}
     content["servers"] = {key: getattr(system, key) for key in POOL_KEYS if key != "changes"} | {
         "view": asdict(system.view)

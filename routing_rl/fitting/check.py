@@ -70,7 +70,7 @@ def check_fit(pool: FittedPool) -> list[Comparison]:
     tails, repeats = np.quantile([logged, predicted], 0.99, axis=1).tolist(), len(requests) / len(set(requests))
     above = _means("", 1.0 * (logged > min(tails)), 1.0 * (predicted > min(tails)), 0)
     off = abs(tails[1] - tails[0]) > TAIL_TOLERANCE * tails[0] and len(requests) >= TAIL_REQUESTS * repeats
-    found = [_means("the mean", logged, predicted), Comparison("p99", *tails, poor=off and above.poor)]
+    found = [_means("the mean", logged, predicted), Comparison("p99", tails[0], tails[1], poor=off and above.poor)]
     parts = {"the mean at quiet moments": ~busy, "the mean at busy moments": busy}
     parts |= {f"the mean at {backend.name}": servers == n for n, backend in enumerate(pool.backends)}
     return found + [

@@ -27,7 +27,7 @@ def logged_score(pool: FittedPool, system: System, cost: Cost) -> Score:
         counts = counts[:, -1:] + changes.cumsum(1, dtype=np.int32)
         spent[part] = cost_rates(cost, torch.from_numpy(counts)).numpy() * spans[part]
         record.shares.lengths += (counts - changes) @ arrives[part]
-    record.costs, record.elapsed = np.bincount(arrives.cumsum() - 1, spent), np.diff(starts, append=starts[-1])
+    record.costs[:], record.elapsed[:] = np.bincount(arrives.cumsum() - 1, spent), np.diff(starts, append=starts[-1])
     record.responses = record.job_time = durations
     record.shares.routed += np.bincount(servers, minlength=system.servers)
     return record.score(tail_quantile(cost), knows_sizes=False)

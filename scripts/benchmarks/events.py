@@ -54,7 +54,7 @@ def events() -> Rows:
         turns = [(event_rate(system, rl.JoinShortestQueue(system), 16, 60_000), ciw_rate(system)) for _ in range(4)]
         ours, peer = np.median(turns, 0)
         yield f"events/s job by job with {name}, against Ciw", f"{ours:,.0f}", f"{peer:,.0f}", ours / peer
-    cases = {"at load 0.8": (0.8, {}), "with thousands queued": (1.1, {})}
+    cases: dict[str, tuple[float, dict[str, int]]] = {"at load 0.8": (0.8, {}), "with thousands queued": (1.1, {})}
     for name, (load, settings) in (cases | {"with thousands sharing": (1.1, {"slots": 10**6, "slowdown": 1})}).items():
         small, large = (_replay_seconds(jobs, load, **settings) for jobs in (100_000, 1_000_000))
         yield f"seconds to replay a million jobs {name}, against 100,000", f"{large:.2f}", f"{small:.3f}", large / small
@@ -72,7 +72,7 @@ def commands() -> Rows:
         reading = ["system=log", f"system.path={log}", "baselines=[]"]
         yield from against_import("`evaluate` reading and fitting a million lines", *evaluate, *reading, repeats=2)
     hundred = shipped("hundred")
-    large = {"service_rates": hundred.service_rates * 10, "groups": hundred.group_numbers * 10}
+    large = {"service_rates": list(hundred.service_rates) * 10, "groups": hundred.group_numbers * 10}
     settings = [
         f"system.{key}={json.dumps(value)}"
         for key, value in (large | {"arrival_rate": 10 * hundred.arrival_rate}).items()

@@ -9,7 +9,7 @@ from routing_rl.experiment.agents import RULES
 from routing_rl.experiment.log_system import LogSettings
 from routing_rl.fitting.backend import History, Service
 from routing_rl.reporting.voice import Voice
-from scripts.logs import simulated_log, write_log
+from scripts.logs import simulated_log, write_example, write_log
 
 POOL = rl.System(80, [40, 10, 30], slots=[1, 4, 8], slowdown=[0, 0, 1])
 
@@ -37,6 +37,12 @@ def test_the_fit_finds_the_pool_and_passes_its_check(kind, rule, digits, tmp_pat
     assert system.slots[:2] == (1, 4) and system.slowdown == pytest.approx([0, 0, 1], abs=0.15)
     assert not [line for line in fit.cautions if "poor" in line]
     assert float(system.trace.work.var()) == pytest.approx(truth.work.variance, abs=0.1, rel=0.3)
+
+
+def test_the_guides_example_log_gives_back_its_pool(tmp_path):
+    write_example(tmp_path / "haproxy.log")
+    system, fit = fitted(tmp_path / "haproxy.log")
+    assert system.slots == (1, 2, 4) and system.job_rates == pytest.approx([80, 40, 40], rel=0.05) and not fit.cautions
 
 
 def test_threads_on_a_few_cores_are_found(tmp_path):

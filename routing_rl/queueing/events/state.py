@@ -62,7 +62,7 @@ class State(NamedTuple):
     def from_tensors(self, stored: dict[str, Any]) -> "State":
         arrays = []
         for name, like in self._asdict().items():
-            fields = like.dtype.names or ()
+            fields = list(like.dtype.names or ())
             arrays.append(np.zeros(stored[name][fields[0]].shape, like.dtype))
             for field in fields:
                 arrays[-1][field] = stored[name][field].numpy()
