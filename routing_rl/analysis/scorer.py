@@ -86,5 +86,6 @@ class Scorer:
         settings = self.settings
         if self.system.trace is None:
             replicas, _, steps = settings.sizes(self.system)
-            settings = replace(settings, replicas=max(replicas // 2, 2), steps=max(steps // 2, 1))
+            fewer, shorter = (4, 1) if self.system.changes else (2, 2)  # a shorter run would end before them
+            settings = replace(settings, replicas=max(replicas // fewer, 2), steps=max(steps // shorter, 1))
         return simulated_score(self.system, self.cost, policy, settings, self.seed, self.device).average_cost

@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogFormatter, LogLocator
 
 from routing_rl.comparison.grouping import Arm, Problem, cost_name, differing, group_by, labels, show
-from routing_rl.comparison.statistics import cost_interval, mean_cost
+from routing_rl.comparison.statistics import best_baseline, cost_interval, mean_cost
 from routing_rl.reporting.indices import draw_indices
 from routing_rl.reporting.maps import draw_maps
 from routing_rl.reporting.paid import best_rule, paid_so_far
-from routing_rl.runs.results import LOGGED, OPTIMAL
+from routing_rl.runs.results import OPTIMAL
 
 MAX_MAPS = 6
 COLOURS = {"sgs": "C0", "nns": "C1", "search": "C2", "jsq": "C7", "jsq_fastest": "C5", "sed": "C4", "optimal": "black"}
@@ -92,12 +92,8 @@ def learning_curves(problem: Problem) -> bytes | None:
 
 
 def _rules_to_draw(problem: Problem) -> list[Arm]:
-    """The best baseline that knows no more than the methods, and JSQ."""
-    sizes = any(score.knows_sizes for arm in problem.arms if arm.records for score in arm.scores.values())
-    rules = [arm for arm in problem.arms if not arm.records and arm.label not in (OPTIMAL, LOGGED)]
-    fair = [arm for arm in rules if sizes or not any(score.knows_sizes for score in arm.scores.values())]
-    best = sorted(fair, key=lambda arm: mean_cost(arm) or 0)[:1]
-    return best + [arm for arm in [problem.jsq] if arm and not (best and best[0].label == arm.label)]
+    best = best_baseline(problem)
+    return [arm for arm in (best, None if best and best.label == "jsq" else problem.jsq) if arm]
 
 
 def routing_maps(problem: Problem) -> bytes | None:

@@ -11,9 +11,8 @@ import numpy as np
 
 from routing_rl.comparison.grouping import Arm, Problem, group_runs
 from routing_rl.comparison.records import find_runs
-from routing_rl.comparison.statistics import mean_cost
+from routing_rl.comparison.statistics import best_baseline
 from routing_rl.errors import require
-from routing_rl.experiment.agents import RULES
 from routing_rl.reporting.tables import MISSING, WIDTH, Table, number, ratio, span
 from routing_rl.runs.files import write_atomically
 from routing_rl.runs.results import OPTIMAL
@@ -47,15 +46,10 @@ def bootstrap(ratios: Sequence[Sequence[float]]) -> tuple[float, float] | None:
 
 
 def _reference(problem: Problem) -> Arm:
-    """The optimum, or the best baseline that knows no more than the task's view shows."""
-    sizes = problem.settings.get("system.view.sizes")
-    entered = [arm for arm in problem.arms if arm.records and arm.label in (*RULES, OPTIMAL)]  # not their own baseline
-    rules = [
-        arm
-        for arm in problem.baselines + entered
-        if sizes or not any(score.knows_sizes for score in arm.scores.values())
-    ]
-    return min(rules, key=lambda arm: (arm.label != OPTIMAL, mean_cost(arm)))
+    optimum = next((arm for arm in problem.arms if arm.label == OPTIMAL), None)
+    reference = optimum or best_baseline(problem)
+    assert reference is not None, "the suite fixes the baselines"
+    return reference
 
 
 def _entries(root: Path) -> tuple[dict[str, Entry], dict[str, str], str]:

@@ -11,7 +11,15 @@ from routing_rl.comparison.records import find_runs
 from routing_rl.runs.files import write_atomically
 
 TEMPLATE = Path(__file__).with_name("report.html.jinja")
-OUTLINE = ("system.arrival_rate", "system.service_rates", "system.work.kind", "system.arrivals.kind", "scored_on.jobs")
+OUTLINE = (
+    "system.arrival_rate",
+    "system.service_rates",
+    "system.slots",
+    "system.view.kind",
+    "system.work.kind",
+    "system.arrivals.kind",
+    "scored_on.jobs",
+)
 
 
 def write_report(root: Path) -> tuple[Path, str]:
@@ -31,7 +39,7 @@ def write_report(root: Path) -> tuple[Path, str]:
     sections = [
         {
             "outline": "; ".join(show(key, problem.settings[key]) for key in OUTLINE if key in problem.settings),
-            "summary": summary,
+            "summary": summary.without_blanks(),
             "paired": differences,
             "curves": figures.learning_curves(problem),
             "indices": figures.indices(problem),
@@ -48,5 +56,5 @@ def write_report(root: Path) -> tuple[Path, str]:
         name=root.resolve().name, runs=runs, sections=sections, sweeps=list(figures.sweeps(problems))
     )
     write_atomically(folder / "index.html", page.encode())
-    text = [*(table.text() for table in summaries), runs.text() if runs.rows else runs.title]
+    text = [*(table.without_blanks().text() for table in summaries), runs.text() if runs.rows else runs.title]
     return folder / "index.html", "\n\n".join(text)

@@ -9,8 +9,9 @@ import numpy as np
 from routing_rl.analysis.intervals import Interval, interval, is_known
 from routing_rl.comparison.grouping import Arm, Problem
 from routing_rl.comparison.records import Record
+from routing_rl.experiment.agents import RULES
 from routing_rl.reporting.tables import MISSING, Table, number, ratio, span
-from routing_rl.runs.results import OPTIMAL, first_for_good
+from routing_rl.runs.results import LOGGED, OPTIMAL, first_for_good
 
 NEAR = 1.02
 MAX_PAIRED_ARMS = 8  # past this many, each is set against the best only
@@ -27,6 +28,15 @@ def costs(arm: Arm) -> list[float]:
 
 def mean_cost(arm: Arm) -> float | None:
     return float(np.mean(costs(arm))) if arm.scores else None
+
+
+def best_baseline(problem: Problem) -> Arm | None:
+    """The best rule that knows no more than the view shows."""
+    entered = [arm for arm in problem.arms if arm.records and arm.label in RULES and arm.scores]  # not its own baseline
+    sizes = problem.settings.get("system.view.sizes")
+    rules = [arm for arm in problem.baselines + entered if arm.label not in (OPTIMAL, LOGGED)]
+    fair = [arm for arm in rules if sizes or not any(score.knows_sizes for score in arm.scores.values())]
+    return min(fair, key=lambda arm: mean_cost(arm) or 0, default=None)
 
 
 def _across(values: list[float], traffics: int, within: Interval | None) -> Interval:
@@ -62,8 +72,9 @@ def _effort(arm: Arm, optimum: float | None) -> list[str]:
 
 def summary_table(problem: Problem) -> Table:
     header = ["policy", "seeds", "other runs", "cost", "95% interval", "by", "/ optimum", "/ JSQ", "worst seed"]
-    header += ["worst cost", "within 2%", "events to 2%", "seconds to 2%"]
+    header += ["worst cost", "within 2%", "events to 2%", "seconds to 2%", "/ best rule"]
     tails = any(score.jobs for arm in problem.arms for score in arm.scores.values())
+    best = best_baseline(problem)
     jsq, rows = mean_cost(problem.jsq) if problem.jsq else None, []
     for arm in sorted(problem.arms, key=lambda arm: (not arm.scores, mean_cost(arm))):
         trouble = Counter(record.status for record in arm.records if record.status != "finished")
@@ -75,7 +86,7 @@ def summary_table(problem: Problem) -> Table:
         row += [", ".join(f"{count} {status}" for status, count in trouble.items()) or MISSING, number(mean, 5)]
         row += [span(cost_interval(arm), 5), MISSING if not scores else "solver" if all_exact(arm) else "simulation"]
         row += [ratio(mean, problem.optimum), ratio(mean, jsq), str(worst_seed), number(worst_cost, 5)]
-        row += _effort(arm, problem.optimum)
+        row += [*_effort(arm, problem.optimum), ratio(mean, mean_cost(best) if best else None)]
         for name in ("mean_response_time", "p99_response_time") if tails else ():
             values = [getattr(score, name) for score in scores]
             row.append(number(float(np.mean(values))) if values and None not in values else MISSING)

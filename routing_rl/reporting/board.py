@@ -37,8 +37,8 @@ class Board:
             if name in scores
         }
         costs = named | {"best_rule": min(rules, default=math.inf)}
-        self.baselines = {f"baselines/{name}": cost for name, cost in costs.items() if math.isfinite(cost)}
-        charts = {"cost by events": ["Multiline", ["cost/by_events", "baselines/.*"]]}
+        self.baselines = {f"reference/{name}": cost for name, cost in costs.items() if math.isfinite(cost)}
+        charts = {"cost by events": ["Multiline", ["cost/by_events", "reference/.*"]]}
         charts |= {"paid while learning, by jobs": ["Multiline", ["paid/.*"]]} if pays else {}
         self.writer.add_custom_scalars({"beside the baselines": charts})
 
@@ -53,7 +53,7 @@ class Board:
             for tag, cost in self.baselines.items():
                 if cost > 0:
                     self.writer.add_scalar(
-                        tag.replace("baselines/", "cost/over_"), entry["cost"] / cost, events, wall_time
+                        tag.replace("reference/", "cost/over_"), entry["cost"] / cost, events, wall_time
                     )
 
     def log_results(self, results: Results, hparams: dict[str, Any], summary: str) -> None:

@@ -49,8 +49,7 @@ def score_table(results: Results, system: System) -> Table:
         **{tail: [_response(score, tail) for score in scores.values()] for tail in tails},
         share_title: [_shares(score, classes) for score in scores.values()],
     }
-    columns = {name: cells for name, cells in columns.items() if set(cells) != {MISSING}}
-    return Table("", list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
+    return Table("", list(columns), [list(row) for row in zip(*columns.values(), strict=True)]).without_blanks()
 
 
 def _response(score: Score, statistic: str) -> str:

@@ -58,6 +58,11 @@ class Table:
     header: list[str]
     rows: list[list[str]]
 
+    def without_blanks(self) -> "Table":
+        """Less the columns in which every cell is missing."""
+        kept = [n for n in range(len(self.header)) if not self.rows or any(row[n] != MISSING for row in self.rows)]
+        return Table(self.title, [self.header[n] for n in kept], [[row[n] for n in kept] for row in self.rows])
+
     def save(self, stem: Path) -> None:
         """Write the table three times, with the suffixes .csv, .md and .tex."""
         for suffix, text in ((".csv", self.csv()), (".md", self.markdown()), (".tex", self.latex())):

@@ -63,7 +63,7 @@ def test_the_default_run_prints_stores_and_logs_its_results(command, tmp_path):
     tags = {"cost/by_milliseconds", "training/td_error", "weights/group_2_function_3", "queue_length/server_0"}
     assert tags | {"traffic_share/server_2", "final/ratio_to_optimum"} <= set(events.Tags()["scalars"])
     assert events.Tags()["images"] == ["routing/decisions", "routing/indices"] and events.PluginTagToContent("hparams")
-    optimum = events.Scalars("baselines/optimal")
+    optimum = events.Scalars("reference/optimal")
     assert {path.parent for path in run.rglob("events.*")} == {run}
     assert optimum[0].value == pytest.approx(0.08958, rel=1e-3)
 

@@ -76,7 +76,7 @@ def test_no_run_is_dropped(runs, command):
 def test_the_page_is_self_contained_and_keeps_users_text_as_text(runs):
     page = (runs / "report/index.html").read_text()
     sources = re.findall(r'(?:src|href)="(.{10})', page)
-    assert set(sources) == {"data:image"} and len(sources) == 9  # two problems' curves and maps, and two sweeps
+    assert set(sources) == {"data:image"} and len(sources) == 9  # two problems' curves and maps, 3 indices, 2 sweeps
     assert "<script>" not in page and "&lt;script&gt;" in page
 
 

@@ -69,7 +69,7 @@ def test_an_interrupted_and_then_extended_run_ends_where_a_straight_one_does(age
 
     assert resumed.scores == straight.scores
     assert_same_state(tmp_path / "a", tmp_path / "b")
-    for run, tag in [("b", "cost/by_events"), ("b", "training/td_error"), ("b", "baselines/jsq")]:
+    for run, tag in [("b", "cost/by_events"), ("b", "training/td_error"), ("b", "reference/jsq")]:
         if not (isinstance(agent, rl.Search | rl.OnlineSGS) and tag == "training/td_error"):
             assert steps_of(tmp_path / run, tag) == [point.events for point in straight.results.curve]
 
