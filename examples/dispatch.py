@@ -51,7 +51,9 @@ def index(policy: dict, n: int, count: int, seen: dict) -> float:
 def route(policy: dict, queue_lengths: list[int], **seen: object) -> int:
     """`seen` is the rest of the view: lists own, sent, recent, work_left and work_ahead, and numbers size and age."""
     servers = range(len(policy.get("weights") or policy["indices"]))
-    indices = [index(policy, n, count, seen) for n, count in zip(servers, queue_lengths, strict=True)]
+    if len(queue_lengths) != len(servers):
+        raise ValueError(f"This policy needs a count for each of {len(servers)} servers.")
+    indices = [index(policy, n, count, seen) for n, count in enumerate(queue_lengths)]
     least, temperature = min(indices), policy["temperature"]
     if temperature == 0:
         return indices.index(least)
@@ -60,4 +62,7 @@ def route(policy: dict, queue_lengths: list[int], **seen: object) -> int:
 
 if __name__ == "__main__":
     with open(sys.argv[1]) as file:
-        print(route(json.load(file), [int(length) for length in sys.argv[2:]]))
+        try:
+            print(route(json.load(file), [int(length) for length in sys.argv[2:]]))
+        except ValueError as error:
+            sys.exit(f"error: {error}")

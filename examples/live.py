@@ -11,7 +11,7 @@ from typing import Any
 
 import routing_rl
 
-RATES, ARRIVAL_RATE = (25, 60, 200), 70  # requests a second
+RATES, ARRIVAL_RATE = (40, 80, 160), 80  # requests a second
 
 
 async def backend(rate: float, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, turn: asyncio.Lock) -> None:

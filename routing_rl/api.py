@@ -6,7 +6,7 @@ from typing import Any
 
 from routing_rl.analysis.evaluation import Evaluation
 from routing_rl.analysis.scorer import Scorer
-from routing_rl.errors import require, require_whole
+from routing_rl.errors import as_settings, require, require_whole
 from routing_rl.experiment.agents import Agent, named_agent
 from routing_rl.experiment.assembly import Config, Experiment
 from routing_rl.experiment.baselines import Baselines
@@ -46,15 +46,16 @@ def fit(
 ) -> Outcome:
     """Train `agent` and score it beside the baselines, as the train command does; `run` is a folder to store it in."""
     agent, cost = named_agent(agent) if isinstance(agent, str) else agent, named_cost(cost)
+    system = as_settings(system, System, "system")
     described = describe(agent), describe(settings_of(system, plain(train_share))), describe(cost)
     config = Config(
         *described,
         _seed(seed),
         str(device),
         plain(baselines),
-        budget or Budget(),
-        evaluation or Evaluation(),
-        log or Logging(),
+        as_settings(budget or {}, Budget, "budget"),
+        as_settings(evaluation or {}, Evaluation, "evaluation"),
+        as_settings(log or {}, Logging, "log"),
     )
     with limited_threads():
         experiment = Experiment.assemble(config, agent, system, cost, split=True)
@@ -72,12 +73,15 @@ def score(
     device: str = "cpu",
 ) -> Outcome:
     """Score named policies and the baselines on the same traffic, in one table. A trace is replayed whole."""
-    require(policies and OPTIMAL not in policies, f"Give one or more policies, none of them named {OPTIMAL}.")
-    cost, seed = named_cost(cost), _seed(seed)
+    require(
+        isinstance(policies, Mapping) and policies and OPTIMAL not in policies,
+        f"Give a dict of one or more policies by name, none of them named {OPTIMAL}.",
+    )
+    system, cost, seed = as_settings(system, System, "system"), named_cost(cost), _seed(seed)
     check_device(device)
     check_cost(cost, system.servers, device)
     with limited_threads():
-        scorer = Scorer(system, cost, evaluation or Evaluation(), seed, device)
+        scorer = Scorer(system, cost, as_settings(evaluation or {}, Evaluation, "evaluation"), seed, device)
         scorer.admit(policies)
         rules = Baselines(scorer, plain(baselines), policies)
         scores = {name: scorer.score(name, policy) for name, policy in policies.items()} | rules.score(

@@ -1,6 +1,7 @@
 """Compiling with numba. Importing this is slow, so only modules that are themselves imported on demand do."""
 
 import hashlib
+import time
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -8,12 +9,30 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.extending import intrinsic
+
+from routing_rl import clock
 
 # Without reference counts a slice of an array is free, but nothing can be allocated: callers pass all the room.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _intrinsic: Callable[[Any], Any] = intrinsic  # callers pass no typing context, which a type checker cannot know
+
+
+class _Stopwatch(event.Listener):
+    """numba holds one lock while it compiles or loads code, and may take it again inside."""
+
+    depth, started = 0, 0.0
+
+    def on_start(self, _: Any) -> None:
+        self.depth, self.started = self.depth + 1, self.started if self.depth else time.perf_counter()
+
+    def on_end(self, _: Any) -> None:
+        self.depth -= 1
+        clock.compiling[0] += (self.depth == 0) * (time.perf_counter() - self.started)
+
+
+event.register("numba:compiler_lock", _Stopwatch())
 
 
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

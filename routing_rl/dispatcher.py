@@ -15,6 +15,7 @@ from routing_rl.errors import InputError, require, require_whole
 from routing_rl.online.health import OVERDUE, PENALTY, Health
 from routing_rl.online.learner import DROPPED, ENDED, SENT, OnlineLearner, batch_size
 from routing_rl.runs import files
+from routing_rl.runs.folder import RunFolder
 from routing_rl.values import plain
 
 MAX_SERVERS = 1_000
@@ -81,8 +82,10 @@ class Dispatcher:
 
     def done(self, ticket: Ticket, now: float | None = None, failed: bool = False) -> None:
         """Report a job's end. A ticket that is already done, or is another dispatcher's, is ignored."""
+        if type(ticket) is not Ticket or now is True or now is False:
+            raise InputError("Call done(ticket) with what `route` returned, and report a failure as failed=True.")
         with self._lock:
-            place = self._open.pop(ticket, None) if type(ticket) is Ticket else None
+            place = self._open.pop(ticket, None)
             if place is None:
                 return self._done_late(ticket, now, failed)
             try:
@@ -145,7 +148,11 @@ class Dispatcher:
     def load(cls, path: str | Path) -> "Dispatcher":
         require(
             Path(path).is_file() and Path(path).suffix == ".json",
-            f"{path} is no .json file: name one that `save` wrote.",
+            f"There is no JSON file at {path}: name one that `save` wrote.",
+        )
+        require(
+            b'"rule":' not in Path(path).read_bytes()[:100],
+            f"{path} is an exported policy, not a saved dispatcher: give its run's folder to Dispatcher.from_run.",
         )
         content = files.read(Path(path), "servers", "order", "health", "learner", "head_start")
         try:
@@ -174,6 +181,8 @@ class Dispatcher:
         from routing_rl.policies.index import index_table
 
         table = index_table(load_policy(run, trust), 256, "A dispatcher").numpy()
+        if servers is None and (pool := RunFolder(run).fitted_pool).exists():
+            servers = files.read(pool, "names")["names"]
         dispatcher = cls(len(table) if servers is None else servers, seed)
         require(
             len(dispatcher._names) == len(table), f"The run has {len(table)} servers: give as many names, in its order."
@@ -215,9 +224,9 @@ class Dispatcher:
                 return self._probes.pop(number)
         return self._indices.index(min(self._indices))
 
-    def _done_late(self, ticket: Any, now: float | None, failed: bool) -> None:
+    def _done_late(self, ticket: Ticket, now: float | None, failed: bool) -> None:
         """A job that was given up has ended after all: its server is slow, not dead."""
-        if type(ticket) is not Ticket or ticket._health is None or failed:
+        if ticket._health is None or failed:
             return
         for place, health in enumerate(self._health):
             if health is ticket._health:

@@ -1,8 +1,11 @@
 """The errors that a user can act on. The commands print them as one line, without a traceback."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Real
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class RoutingError(Exception):
@@ -58,3 +61,11 @@ def require_number(value: object, low: float, high: float, name: str) -> float:
     require(isinstance(value, Real) and not isinstance(value, bool), f"{name} is {value!r}: set it to a number.")
     require_between(number := float(value), low, high, name)  # type: ignore[arg-type]
     return number
+
+
+def as_settings(value: Any, kind: type[T], name: str) -> T:
+    """An instance of `kind`, or a mapping of its arguments."""
+    if isinstance(value, Mapping):
+        return kind(**value)
+    require(isinstance(value, kind), f"{name} is {value!r}: pass a routing_rl.{kind.__name__}(...).")
+    return value

@@ -35,7 +35,7 @@ def run(number: int) -> dict[str, Any]:
         "about": [f"{truth.servers}", f"{truth.load:.2f}", type(rule).__name__],
         "told": errors[~flagged].tolist(),
         "flagged": errors[flagged].tolist(),
-        "check": "fails" if any(entry["poor"] for entry in fit.report["check"]) else "passes",
+        "check": "passes" if fit.report["passes"] else "fails",
         "ratio": scores["fit"].over(scores["truth"])[0],
     }
 

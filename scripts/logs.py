@@ -54,7 +54,7 @@ def write_log(path: Path, starts: np.ndarray, servers: np.ndarray, durations: np
 
 def write_example(path: Path) -> None:
     """20,000 requests in HAProxy's HTTP format, to three unequal backends under `leastconn` without weights."""
-    system, first = System(128, [80, 20, 10], slots=[1, 2, 4]), datetime(2026, 1, 1)
+    system, first = System(96, [40, 10, 5], slots=[1, 4, 8]), datetime(2026, 1, 1)
     starts, servers, durations = simulated_log(system, rl.HAProxyLeastConn(system, [1, 1, 1]), 20_000)
     with path.open("x") as file:
         for request in (starts + durations).argsort():

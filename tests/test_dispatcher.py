@@ -96,8 +96,11 @@ def test_a_ticket_that_is_finished_twice_or_is_anothers_changes_nothing():
     own, kept, foreign = first.route(0), first.route(0), second.route(0)
     first.done(own, 1)
     before = first.describe()
-    for ticket in (own, foreign, None, "ticket"):
+    for ticket in (own, foreign):
         first.done(ticket, 2)
+    for mistake in ([kept.server], [kept, True]):
+        with pytest.raises(rl.RoutingError, match="failed=True"):
+            first.done(*mistake)
     assert first.describe() == before and before[kept.server]["in_flight"] == 1
     second.done(foreign, 1)
     assert second.describe()[foreign.server]["served"] == 1
@@ -176,6 +179,13 @@ def test_it_starts_from_a_trained_run():
         expected = int(policy.probabilities([counts]).argmax())
         assert dispatcher.route(0).server == "xyz"[expected]
         counts[expected] += 1
+
+
+def test_a_run_on_a_log_gives_its_backends_names_and_an_export_is_no_saved_dispatcher():
+    stored = Path(__file__).parent / "runs/version_2"
+    assert rl.Dispatcher.from_run(stored / "log").servers == ["web0", "web1", "web2"]
+    with pytest.raises(rl.RoutingError, match="from_run"):
+        rl.Dispatcher.load(stored / "sgs_slots/policy.json")
 
 
 def test_it_needs_no_torch():

@@ -10,7 +10,7 @@ from routing_rl.analysis.chain import Chain
 from routing_rl.analysis.stability import overloaded_servers
 from routing_rl.errors import require
 from routing_rl.policies.policy import Policy
-from routing_rl.queueing.costs import Cost
+from routing_rl.queueing.costs import Cost, named_cost
 from routing_rl.queueing.system import System
 
 
@@ -38,7 +38,7 @@ class Exact:
 UNSTABLE = Exact(math.inf, math.inf, 1.0)
 
 
-def exact_cost(system: System, cost: Cost, policy: Policy, max_states: int = truncation.MAX_STATES) -> Exact:
+def exact_cost(system: System, cost: str | Cost, policy: Policy, max_states: int = truncation.MAX_STATES) -> Exact:
     """Solve the chain on a box that grows until its caps hold next to no mass; raises `TooLargeError` otherwise."""
     require(policy.stationary, f"{type(policy).__name__} has no exact cost: it needs more than the queue lengths.")
     chain, guess = Chain(system, truncation.likely_caps(system, max_states, 0.4)), None
@@ -49,7 +49,7 @@ def exact_cost(system: System, cost: Cost, policy: Policy, max_states: int = tru
         mass = chain.stationary(chain.routing(policy), guess)
         caps = truncation.next_caps(chain, mass)
         if caps == chain.caps:
-            return Exact.of(chain, mass, cost)
+            return Exact.of(chain, mass, named_cost(cost))
         # A stable queue's mass at the cap at least halves when the cap doubles; an overloaded queue's stays.
         cutoff, cap = max((marginal[-1], len(marginal)) for marginal in chain.marginals(mass))
         if cap > far and cutoff > max(0.9 * earlier_cutoff, 1e-3):

@@ -9,7 +9,7 @@ from routing_rl.analysis.exact import Exact
 from routing_rl.errors import TooLargeError
 from routing_rl.policies.rules import ShortestExpectedDelay
 from routing_rl.policies.table import TablePolicy
-from routing_rl.queueing.costs import Cost
+from routing_rl.queueing.costs import Cost, named_cost
 from routing_rl.queueing.system import System
 
 MAX_ITERATIONS = 100
@@ -17,9 +17,11 @@ SMALL_BOX = 2_000
 PRECISION = 1e-6  # of each linear solve; the iteration has settled when it gains less than ten times this
 
 
-def solve_optimal(system: System, cost: Cost, max_states: int = truncation.MAX_STATES) -> tuple[TablePolicy, Exact]:
+def solve_optimal(
+    system: System, cost: str | Cost, max_states: int = truncation.MAX_STATES
+) -> tuple[TablePolicy, Exact]:
     """The policy with the least long-run average cost, and that cost; raises `TooLargeError` past `max_states`."""
-    chain = Chain(system, truncation.likely_caps(system, max_states, 0.5))
+    cost, chain = named_cost(cost), Chain(system, truncation.likely_caps(system, max_states, 0.5))
     values, mass = np.zeros(chain.size), None
     actions = _first_guess(system, chain)
     while True:

@@ -78,7 +78,10 @@ def export_balancer(
     rows = [
         [label, number(score.mean_response_time), number(score.p99_response_time)] for label, score in scores.items()
     ]
-    table = Table(f"Predicted for {what}, on traffic that was not trained on", ["", "mean response", "p99"], rows)
+    unit = ", s" * (system.trace is not None)
+    table = Table(
+        f"Predicted for {what}, on traffic that was not trained on", ["", f"mean response{unit}", f"p99{unit}"], rows
+    )
     return out, "\n".join([table.text(), "", *(textwrap.fill(printable(line), WIDTH) for line in remarks)])
 
 
@@ -88,6 +91,8 @@ def _gains(scores: dict[str, Score]) -> Iterator[str]:
         start = "What it gives up, against" if label.startswith("the run") else "Against"
         if not (own.stable and other.stable):
             yield f"{start} {label} has no figure: {label if own.stable else EXPORT} is unstable."
+        elif own.response_samples == other.response_samples:
+            yield f"{start} {label}: no difference on this traffic."
         else:
             tail = f"; p99 {change(own, other, 'p99')}" if own.p99_response_time else ""
             yield f"{start} {label}: mean response {change(own, other, 'response')}{tail}."

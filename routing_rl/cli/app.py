@@ -80,7 +80,10 @@ def _message(error: Exception) -> str:
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
         return f"{group} is {choice!r}: choose one of {', '.join(error.options)}."
     if unknown := re.match(r"Could not override '(.+?)'", text):
-        return f"There is no setting {unknown[1]} for this command, agent and system: --help lists them."
+        cure = (
+            "add system=log for an access log, or system=trace" if unknown[1] == "system.path" else "--help lists them"
+        )
+        return f"There is no setting {unknown[1]} for this command, agent and system: {cure}."
     if isinstance(error, HydraException | OmegaConfBaseException):
         return " ".join(text.split("\n\n")[0].split()) + " (Write settings as key=value; see --help.)"
     return text

@@ -39,6 +39,16 @@ class Config:
     fingerprints: Any = None  # derived: what the user's own code computes
 
 
+def _overloaded(system: System, from_a_log: bool) -> str:
+    assert system.trace is not None
+    cure = "raise system.service_rates, or rescale the trace with system.load"
+    if from_a_log:
+        cure = "check system.duration_unit and any system.slots that you set, or rescale it with system.load"
+    elif system.trace.unit_assumed:
+        cure += " (its times were taken as seconds; system.time_unit changes that)"
+    return f"The {'log' if from_a_log else 'trace'} has load {system.load:.3g}, so no policy is stable: {cure}."
+
+
 @dataclass
 class Experiment:
     """`config` is the record; `agent`, `cost` and the systems are what it describes. Only a trace is split in two."""
@@ -73,8 +83,7 @@ class Experiment:
             config.scored_on = {"trace": system.trace.fingerprint, "jobs": len(scored.trace), "split": split}
             require(
                 not (split and isinstance(agent, Learner)) or min(training.load, system.load) < 1,
-                f"The trace has load {system.load:.3g}, so no policy is stable: raise "
-                "system.service_rates, or rescale the trace with system.load.",
+                _overloaded(system, "server_column" in config.system),
             )
         return cls(config, agent, cost, training, scored, system, list(notes))
 

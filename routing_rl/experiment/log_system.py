@@ -42,7 +42,7 @@ class LogSettings(LogFormat):
 
     def fit(self, voice: Voice) -> tuple[System, Fit]:
         from routing_rl.fitting.check import check_fit, objections
-        from routing_rl.fitting.pool import doubts, fit_pool, is_lower_bound
+        from routing_rl.fitting.pool import doubts, faults, fit_pool, is_lower_bound
 
         require(self.path, "system=log needs system.path=FILE: a balancer's access log, or a pattern for several.")
         paths = [str(Path(str(path)).expanduser().absolute()) for path in _listed(self.path)]
@@ -54,15 +54,16 @@ class LogSettings(LogFormat):
         system = System.from_trace(
             trace, load=self.load, groups=self.groups, changes=self.changes, view=self.view, **pool.servers()
         )
-        comparisons = check_fit(pool)
+        comparisons, unit = check_fit(pool), float(pool.work[: pool.fitted].mean())
+        poor = objections(comparisons) + faults(pool)
         backends = [
             {"name": each.name, "requests": each.requests, "rate": each.rate, **asdict(each.service)}
-            | {"capacity": each.capacity() / system.mean_work, "capacity_is_lower_bound": is_lower_bound(each)}
+            | {"capacity": each.capacity() / unit, "capacity_is_lower_bound": is_lower_bound(each)}
             for each in pool.backends
         ]
         report = {"backends": backends, "held_out": len(log.times) - pool.fitted, "left_out": log.left_out}
-        report["check"] = [asdict(comparison) for comparison in comparisons]
-        return system, Fit(pool, report, objections(comparisons) + doubts(pool))
+        report |= {"check": [asdict(comparison) for comparison in comparisons], "passes": not poor}
+        return system, Fit(pool, report, poor + doubts(pool))
 
 
 def _listed(path: Any) -> list[Any]:

@@ -110,14 +110,15 @@ def fit_pool(log: LogData, share: float, settings: Mapping[str, Any], track: Tra
     for n in track(range(len(members)), "fitting the backends"):
         history, fitted, own = histories[n], int(members[n].searchsorted(cut)), dict(given[n])
         rate = own.pop("service_rates")
-        if fitted < TOO_FEW:
+        usable = fitted if fitted >= TOO_FEW else len(members[n])  # one that joined late has only held-out requests
+        if usable < TOO_FEW:
             service, full = Service(own["slots"] or history.peak, own["cores"] or 1, own["slowdown"] or 0.0), True
         else:
-            service, full = fit_service(_busiest(history, fitted, min(SAMPLE // len(members) + 1000, 30_000)), **own)
+            service, full = fit_service(_busiest(history, usable, min(SAMPLE // len(members) + 1000, 30_000)), **own)
         seconds = history.work(service)
         out_of_turn = float(((seconds <= 0) & (np.diff(history.starts, prepend=0) > 3 * log.resolution)).mean())
         seconds = np.concatenate([_not_negative(part) for part in np.split(seconds, [fitted])])
-        sample = seconds[:fitted] if fitted >= TOO_FEW else seconds
+        sample = seconds[:usable]
         # The slowest hundredth is capped, or a few huge requests would decide which backend seems faster.
         rate = rate or 1 / (np.minimum(sample, np.quantile(sample, 0.99)).mean() or seconds.mean())
         work[members[n]] = seconds * rate
@@ -127,23 +128,44 @@ def fit_pool(log: LogData, share: float, settings: Mapping[str, Any], track: Tra
     return FittedPool(log, backends, histories, members, starts, work / unit, cut)
 
 
+def _names(chosen: Iterable[Backend]) -> str:
+    listed = [backend.name for backend in chosen]
+    return ", ".join(listed[:8]) + f" and {len(listed) - 8} more" * (len(listed) > 8)
+
+
+def _is_absent(requests: np.ndarray, total: int) -> bool:
+    """Whether a backend's requests begin or end further from the log's than its other pauses explain."""
+    pauses = np.diff(requests)
+    allowed = max(20 * pauses.mean(), 3 * pauses.max(), total / 50) if len(requests) >= TOO_FEW else total
+    return bool(max(requests[0], total - requests[-1]) > allowed)
+
+
+def faults(pool: FittedPool) -> list[str]:
+    """Where the log is not that of one steady pool of this model."""
+    lines, pairs = [], zip(pool.backends, pool.members, strict=True)
+    if absent := _names(each for each, requests in pairs if _is_absent(requests, len(pool.times))):
+        lines.append(
+            f"The fit is poor, so do not rely on these figures: {absent} joined or left during the log, and the fitted "
+            "pool has every backend all the time. Cut the log to a period with one set of backends."
+        )
+    if odd := _names(each for each in pool.backends if each.out_of_turn > 0.02):
+        lines.append(
+            f"The fit is poor for {odd}: over 2% of their requests end before a slot would have been free. If you set "
+            "system.slots, raise it."
+        )
+    return lines
+
+
 def doubts(pool: FittedPool) -> list[str]:
-    """What the log cannot tell, or the model cannot explain."""
-
-    def names(chosen: Iterable[Backend]) -> str:
-        listed = [backend.name for backend in chosen]
-        return ", ".join(listed[:8]) + f" and {len(listed) - 8} more" * (len(listed) > 8)
-
-    backends, lines = pool.backends, []
-    if few := names(each for each in backends if each.requests < FEW):
+    """What the log cannot tell."""
+    lines = []
+    if few := _names(each for each in pool.backends if each.requests < FEW):
         lines.append(f"The log has under {FEW} requests to fit on for {few}, so their figures are rough.")
-    if idle := names(each for each in backends if is_lower_bound(each)):
+    if idle := _names(filter(is_lower_bound, pool.backends)):
         lines.append(
             f"The log cannot tell the slots of {idle}: they were hardly ever busy enough for a request to wait. The "
             "capacity shown is what they were seen to manage, and may be far higher. Set system.slots if you know them."
         )
-    if odd := names(each for each in backends if each.out_of_turn > 0.02):
-        lines.append(f"The fit is poor for {odd}: over 2% of their requests end before a slot would have been free.")
     return lines
 
 

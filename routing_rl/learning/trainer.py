@@ -1,13 +1,13 @@
 """The one trainer. Its ground owns the simulators, and hands an updater nothing but experience."""
 
 import copy
-import time
 from collections import deque
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
 
+from routing_rl.clock import working_time
 from routing_rl.errors import TrainingError, require_between, require_positive
 from routing_rl.learning.grounds import make_ground
 from routing_rl.learning.learner import Learner
@@ -115,7 +115,7 @@ class Trainer:
 
     def train_round(self, budget: Budget) -> dict[str, float]:
         """One round of updates, then the verdict on the new weights. Returns figures to log."""
-        started, updater, progress, ground = time.perf_counter(), self.updater, self.progress, self.ground
+        started, updater, progress, ground = working_time(), self.updater, self.progress, self.ground
         census = _Census()
         with lent_seed(stream(self.seed, f"round {progress.rounds}").initial_seed()):  # for a module with dropout
             if progress.rounds == 0:
@@ -135,7 +135,7 @@ class Trainer:
         if verdict.clear_gain:
             progress.last_gain = progress.rounds
         progress.events, progress.horizon = ground.events, ground.horizon
-        progress.seconds += time.perf_counter() - started
+        progress.seconds += working_time() - started
         figures |= {"accepted": float(verdict.accept), "horizon": progress.horizon}
         return {f"training/{name}": figure for name, figure in figures.items()} | census.figures()
 

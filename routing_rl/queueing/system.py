@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from routing_rl.errors import require, require_between, require_positive
+from routing_rl.errors import as_settings, require, require_between, require_positive
 from routing_rl.queueing.arrivals import Arrivals
 from routing_rl.queueing.servers import Change, checked_changes, checked_service, pace
 from routing_rl.queueing.structure import Structure
@@ -49,7 +49,8 @@ class System:
         object.__setattr__(self, "service_rates", tuple(float(rate) for rate in self.service_rates))
         checked = checked_service(self.slots, self.cores, self.slowdown, self.servers)
         checked["changes"] = checked_changes(self.changes, self.servers) or None
-        checked["view"] = View(**self.view) if isinstance(self.view, Mapping) else self.view
+        for name, kind in {"view": View, "work": Work, "arrivals": Arrivals}.items():
+            checked[name] = as_settings(getattr(self, name), kind, name)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         require(

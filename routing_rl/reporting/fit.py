@@ -11,7 +11,7 @@ def check_line(fit: dict[str, Any]) -> str:
     mean, tail = (
         f"{number(entry['predicted'])} s predicted, {number(entry['logged'])} s logged" for entry in fit["check"][:2]
     )
-    result = "fails" if any(entry["poor"] for entry in fit["check"]) else "passes"
+    result = "passes" if fit["passes"] else "fails"
     replay = f"Replay of the logged routing on {fit['held_out']:,} held-out requests"
     return f"The check {result}. {replay}: mean {mean}; p99 {tail}."
 

@@ -16,6 +16,17 @@ from routing_rl.runs.results import LOGGED, OPTIMAL, Results
 
 MAX_SHARES = 12
 PLAUSIBLE_LOADS = (0.05, 2)
+# The kinds that read each setting.
+OWNERS = {
+    "work": {
+        "cv": ["lognormal", "hyperexponential"],
+        "stages": ["erlang"],
+        "shape": ["pareto"],
+        "samples": ["empirical"],
+    },
+    "arrivals": {name: ["bursty"] for name in ("burst_ratio", "burst_share", "burst_jobs")}
+    | {"amplitude": ["periodic"], "period": ["periodic"]},
+}
 
 
 def describe_system(system: System) -> str:
@@ -113,7 +124,9 @@ def remarks(results: Results) -> list[str]:
             f"{short[0].jobs:,} replayed hold too few independent busy spells for one that could be trusted."
         )
     if masses := [score.cutoff_mass for score in scores.values() if score.cutoff_mass is not None]:
-        lines.append(f"Ratios use the exact costs where given; the mass at their cut-off is at most {max(masses):.0e}.")
+        lines.append(
+            f"Ranks and ratios use exact costs where given; the mass at their cut-off is at most {max(masses):.0e}."
+        )
     return lines
 
 
@@ -131,6 +144,13 @@ def cautions(system: System) -> list[str]:
         lines.append("system.groups joins servers of unequal rates, which sgs and search then cannot tell apart.")
     if system.view.period is not None and system.view.kind != "polled":
         lines.append("system.view.period has no effect unless system.view.kind=polled.")
+    for group, owners in OWNERS.items():
+        settings = getattr(system, group)
+        lines += [
+            f"system.{group}.{name} has no effect unless system.{group}.kind is {' or '.join(kinds)}."
+            for name, kinds in owners.items()
+            if settings.kind not in kinds and getattr(settings, name) != getattr(type(settings), name)
+        ]
     if system.changes:
         lines.append("Rules keep their weights through system.changes, and the figures average over the changes.")
     if trace is not None:

@@ -87,3 +87,12 @@ def test_a_users_own_learner_learns_is_stored_and_runs_under_other_views(tmp_pat
     )
     polled = rl.System(2, [1, 3], slots=2, view=rl.View("polled", 2, 0.5, sizes=True))
     assert rl.fit(polled, Reinforce(), **SHORT).scores["reinforce"].stable
+
+
+def test_settings_of_the_wrong_kind_are_named_and_unused_ones_pointed_out():
+    for call in (lambda: rl.System(2, [3], work="lognormal"), lambda: rl.fit("mixed"), lambda: rl.score(PAPER, [1])):
+        with pytest.raises(rl.RoutingError, match=r"pass a routing_rl|Give a dict"):
+            call()
+    unused = rl.System(2, [3], work={"cv": 3})
+    assert "system.work.cv has no effect" in str(rl.fit(unused, "jsq", **SHORT))
+    assert rl.solve_optimal(unused, "linear")[1].average_cost == pytest.approx(2, rel=1e-3)

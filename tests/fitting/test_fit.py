@@ -42,7 +42,7 @@ def test_the_fit_finds_the_pool_and_passes_its_check(kind, rule, digits, tmp_pat
 def test_the_guides_example_log_gives_back_its_pool(tmp_path):
     write_example(tmp_path / "haproxy.log")
     system, fit = fitted(tmp_path / "haproxy.log")
-    assert system.slots == (1, 2, 4) and system.job_rates == pytest.approx([80, 40, 40], rel=0.05) and not fit.cautions
+    assert system.slots == (1, 4, 8) and system.job_rates == pytest.approx([40, 40, 40], rel=0.05) and not fit.cautions
 
 
 def test_threads_on_a_few_cores_are_found(tmp_path):
@@ -67,6 +67,15 @@ def test_a_wrong_setting_is_taken_as_given_and_fails_the_check(wrong, tmp_path):
 def test_a_backend_that_slows_down_after_the_fitted_part_fails_the_check(tmp_path):
     changing = replace(POOL, changes=[{"at": 14_000 / 80, "server": 1, "speed": 0.55}])
     assert "the mean at web1" in fitted(logged(tmp_path, changing))[1].cautions[0]
+
+
+@pytest.mark.parametrize("renamed_from", [7_000, 16_000])
+def test_a_backend_that_is_replaced_fails_the_check(renamed_from, tmp_path):
+    starts, servers, durations = simulated_log(POOL, RULES["jsq_random"].policy(POOL), 20_000)
+    servers[renamed_from:][servers[renamed_from:] == 1] = 9
+    system, fit = fitted(write_log(tmp_path / "log.csv", starts, servers, durations))
+    assert not fit.report["passes"] and "web1, web9 joined or left" in " ".join(fit.cautions)
+    assert system.service_rates[3] == pytest.approx(10, rel=0.15)
 
 
 def test_what_the_log_cannot_tell_is_said(tmp_path):
