@@ -3,4 +3,5 @@
 from routing_rl.cli import app, tools
 
 if __name__ == "__main__":
+    app.quicken()
     app.launch("compare", tools.compare)

@@ -3,4 +3,5 @@
 from routing_rl.cli import app, jobs
 
 if __name__ == "__main__":
+    app.quicken()
     app.launch("train", jobs.train)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -44,6 +45,8 @@ class Evaluation:
     def sizes(self, system: System) -> tuple[int, int, int]:
         """Replicas, warm-up and steps for `system`."""
         budget = 2e6 / (0.95 + system.servers / 60)  # arrivals
+        if system.batched:  # at a light load queues forget sooner, so fewer arrivals tell as much
+            budget *= min(0.4 + system.load, 1)
         # The tensor engine needs a wide batch. The event engine does not, and long replicas forget their start better.
         least = 1000 if system.batched else round(budget / EVENT_REPLICAS)
         warmup = self.warmup or max(warmup_steps(system), 0 if system.batched else (self.steps or least) // 4)
@@ -71,6 +74,7 @@ def simulated_score(
     seed: int,
     device: torch.device | str = "cpu",
     known_stable: bool = False,
+    tape: dict[Any, Any] | None = None,
 ) -> Score:
     """Independent replicas after a warm-up; a trace is replayed once, from empty servers."""
     generator = stream(seed, "evaluation", device)
@@ -79,6 +83,7 @@ def simulated_score(
     replicas, warmup, steps = settings.sizes(system)
     track_jobs = settings.track_jobs or needs_jobs(cost, policy)
     simulator = simulate(system, cost, replicas, generator, track_jobs=track_jobs, record=False)
+    simulator.tape = tape
     return measure(simulator, policy, warmup, steps, draw_seed(generator), known_stable)
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import torch
 
@@ -30,6 +31,7 @@ class Scorer:
     ) -> None:
         self.system, self.cost, self.settings, self.seed, self.device = system, cost, settings, seed, device
         self.notes: list[str] = []
+        self.tape: dict[Any, Any] = {}
         self.solvable = settings.exact and tail_quantile(cost) is None
         self.quick_is_exact = False
         if self.solvable:
@@ -70,7 +72,7 @@ class Scorer:
         if overloaded_servers(self.system, policy) if exact is None else not exact.stable:
             return Score(knows_sizes=policy.knows_sizes)
         score = simulated_score(
-            self.system, self.cost, policy, self.settings, self.seed, self.device, exact is not None
+            self.system, self.cost, policy, self.settings, self.seed, self.device, exact is not None, self.tape
         )
         return score if exact is None else replace(score, exact_cost=exact.average_cost, cutoff_mass=exact.cutoff_mass)
 

@@ -1,5 +1,7 @@
 """Starts a command under Hydra, and turns what a user can mend into one line and an exit status."""
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -30,6 +32,13 @@ class Reported(RoutingError):
 
 def plain(config: DictConfig) -> dict[str, Any]:
     return {str(key): value for key, value in OmegaConf.to_container(config, resolve=True).items()}  # type: ignore[union-attr]
+
+
+def quicken() -> None:
+    """For a command's own process. Imports make a million objects that last, and the collector would go over them
+    again and again, and once more at the exit."""
+    gc.set_threshold(200_000, 20, 20)
+    atexit.register(gc.freeze)
 
 
 def launch(name: str, job: Callable[[DictConfig], None]) -> None:

@@ -147,6 +147,7 @@ class Simulator(ABC):
     With `copies` > 1 the batch holds that many copies of them, one after the other, which meet the same traffic.
     """
 
+    tape: dict[Any, Any] | None = None  # shared by simulators of one system, which then draw common traffic only once
     tracks_jobs: ClassVar[bool] = False
     _stored: ClassVar[tuple[str, ...]] = ("queues", "steps", "events")
 

@@ -43,8 +43,11 @@ def _poisson(jobs: int, rate: float) -> np.ndarray:
     return np.stack([gaps.cumsum() / rate, work])
 
 
-def _replay_seconds(jobs: int, load: float, **settings: int) -> float:
-    system = System.from_trace(Trace(*torch.from_numpy(_poisson(jobs, 8 * load))), [0.5, 2.5, 5], **settings)
+def _replay_seconds(jobs: int, peak: float, **settings: int) -> float:
+    """The load is 0.6, and `peak` in every other stretch of 25,000 jobs; at 1.25 that piles up 5,000."""
+    times, work = _poisson(jobs, 8)
+    times = (np.diff(times, prepend=0) / np.where(np.arange(jobs) // 25_000 % 2, 0.6, peak)).cumsum()
+    system = System.from_trace(Trace(torch.from_numpy(times), torch.from_numpy(work)), [0.5, 2.5, 5], **settings)
     return timed(partial(rl.score, system, {"sed": rl.ShortestExpectedDelay(system)}, baselines=[]), 5)[0]
 
 
@@ -54,8 +57,11 @@ def events() -> Rows:
         turns = [(event_rate(system, rl.JoinShortestQueue(system), 16, 60_000), ciw_rate(system)) for _ in range(4)]
         ours, peer = np.median(turns, 0)
         yield f"events/s job by job with {name}, against Ciw", f"{ours:,.0f}", f"{peer:,.0f}", ours / peer
-    cases: dict[str, tuple[float, dict[str, int]]] = {"at load 0.8": (0.8, {}), "with thousands queued": (1.1, {})}
-    for name, (load, settings) in (cases | {"with thousands sharing": (1.1, {"slots": 10**6, "slowdown": 1})}).items():
+    cases: dict[str, tuple[float, dict[str, int]]] = {
+        "with short queues": (0.8, {}),
+        "with thousands queued": (1.25, {}),
+    }
+    for name, (load, settings) in (cases | {"with thousands sharing": (1.25, {"slots": 10**6, "slowdown": 1})}).items():
         small, large = (_replay_seconds(jobs, load, **settings) for jobs in (100_000, 1_000_000))
         yield f"seconds to replay a million jobs {name}, against 100,000", f"{large:.2f}", f"{small:.3f}", large / small
 
