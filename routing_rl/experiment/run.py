@@ -61,9 +61,9 @@ class Run:
         self.experiment, self.voice, self.fresh = experiment, voice, resumed is None
         config, agent = experiment.config, experiment.agent
         self.scorer = Scorer(experiment.system, experiment.cost, config.evaluation, config.seed, config.device)
+        self.baselines = Baselines(self.scorer, config.baselines, {agent.name: agent if stored is None else None})
         self.contestant = enter(experiment, self.scorer, resumed, stored)
         self.scorer.admit({agent.name: self.contestant.policy})
-        self.baselines = Baselines(self.scorer, config.baselines, {agent.name: agent if stored is None else None})
         wanted = isinstance(agent, PaperSettings) if config.log.diagnostics is None else config.log.diagnostics
         self.diagnosis = experiment.diagnosis() if wanted and self.contestant.training else None
         self.results = Results(agent.name, config.seed, {}, cost_is_response=ranks_by_response(experiment.cost))
