@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from routing_rl.errors import InputError, require, require_whole
-from routing_rl.online.health import OVERDUE, PENALTY, Health
+from routing_rl.online.health import EJECT_AFTER, OVERDUE, PENALTY, Health
 from routing_rl.online.learner import DROPPED, ENDED, SENT, OnlineLearner, batch_size
 from routing_rl.runs import files
 from routing_rl.runs.folder import RunFolder
@@ -198,25 +198,24 @@ class Dispatcher:
         """Time never runs backwards, even if threads read their clocks out of order."""
         if now is None:
             now = time.monotonic()
-        elif not -math.inf < now < math.inf:
+        elif not math.isfinite(now):
             raise InputError(f"now is {now}: give a finite time.")
         if now > self._now:
             self._now = float(now)
         return self._now
 
-    def _count(self, place: int, change: int, kind: int) -> None:
-        count = self._counts[place] = self._counts[place] + change
-        self._events += (self._now, place, kind)
-        self._reindex(place, count)
-
-    def _reindex(self, place: int, count: int) -> None:
-        row = self._rows[place]
-        if self._health[place].ejected:
+    def _count(self, place: int, change: int = 0, kind: int = 0) -> None:
+        """Note an event, if there is one, and bring the server's index up to date."""
+        count, row = self._counts[place] + change, self._rows[place]
+        if change:
+            self._counts[place] = count
+            self._events += (self._now, place, kind)
+        if self._health[place].streak >= EJECT_AFTER:
             self._indices[place] = EJECTED + count
+        elif count < len(row):
+            self._indices[place] = row[count]
         else:
-            self._indices[place] = (
-                row[count] if count < len(row) else row[-1] + (count - len(row) + 1) * self._slopes[place]
-            )
+            self._indices[place] = row[-1] + (count - len(row) + 1) * self._slopes[place]
 
     def _probe(self) -> int:
         for number, place in enumerate(self._probes):
@@ -232,12 +231,12 @@ class Dispatcher:
             if health is ticket._health:
                 health.succeed(self._tick(now) - ticket._sent)
                 ticket._health = None
-                self._reindex(place, self._counts[place])
+                self._count(place)
 
     def _update(self) -> None:
         self._give_up_overdue()
         if self._events:
-            times, places, kinds = np.array(self._events).reshape(-1, 3).T
+            times, places, kinds = np.fromiter(self._events, float, len(self._events)).reshape(-1, 3).T
             self._events = []
             self._learner.learn(times, places.astype(np.int64), kinds.astype(np.int64))
         for place, health in enumerate(self._health):
@@ -272,8 +271,8 @@ class Dispatcher:
             shares, self._head_start = np.array([health.failure_share for health in self._health]), None
             table = table + PENALTY * self._typical_response() * np.maximum(shares - shares.min() - 0.1, 0)[:, None]
         self._rows, self._slopes, self._indices = table.tolist(), slopes.tolist(), [0.0] * len(table)
-        for place, count in enumerate(self._counts):
-            self._reindex(place, count)
+        for place in range(len(table)):
+            self._count(place)
         shunned = [health.ejected or health.failure_share > 0.1 for health in self._health]
         self._probes = np.repeat(np.arange(len(table)), np.maximum(probes, shunned)).tolist()
         self._left = min(batch_size(learner.jobs), MAX_CELLS // len(table))
